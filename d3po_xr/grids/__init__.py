@@ -1,0 +1,1 @@
+"""Pixel geometry and harmonic bases. `base` is the contract; each grid has a file."""

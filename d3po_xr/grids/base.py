@@ -1,0 +1,117 @@
+"""What the model and the inference may ask of a grid.
+
+Maps and mode vectors are flat and real. Transforms act on the last axis, so they take batches.
+Lengths are in pixels and frequencies in cycles per pixel.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: Stamps leave out the part of a kernel that is fainter than this fraction of its peak.
+STAMP_FLOOR = 2e-3
+
+
+class Grid(ABC):
+    """Equal-area pixels with a real harmonic basis whose functions have a mean square of 1."""
+
+    ndim: int
+    size: int
+    #: The pixel of each data value, in the data's order. The rest is margin or uncovered sky.
+    inside: Array
+    #: Frequency of each mode; mode 0 is the constant.
+    frequency: Array
+    #: The lowest frequency that fits the data's extent.
+    fundamental: float
+
+    @abstractmethod
+    def synthesise(self, modes: Array) -> Array:
+        """The map with these harmonic coefficients."""
+
+    @abstractmethod
+    def analyse(self, field: Array) -> Array:
+        """The adjoint of `synthesise`: `size` times its inverse, as far as it has one."""
+
+    @abstractmethod
+    def neighbours(self, pixels: Array) -> Array:
+        """The 3**ndim pixels round each pixel, itself included, in C order of the local axes."""
+
+    @abstractmethod
+    def centres(self, pixels: Array) -> Array:
+        """Euclidean positions, on a new last axis, whose distances are in pixels."""
+
+    @abstractmethod
+    def coarsen(self, frequency: float) -> Coarse | None:
+        """A much smaller grid that holds all modes up to `frequency`, if there is one."""
+
+    def gaussian(self, width: float) -> Array:
+        """The harmonic filter of a Gaussian with this standard deviation, in single precision."""
+        exponent = self._exponent * np.float32(width**2)
+        return np.exp(np.maximum(exponent, -30, out=exponent), out=exponent)
+
+    @cached_property
+    def _exponent(self) -> Array:
+        return (-2 * (np.pi * self.frequency) ** 2).astype(np.float32)
+
+    def smooth(self, field: Array, width: float) -> Array:
+        return self.synthesise(self.analyse(field) * (self.gaussian(width) / self.size))
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """A coarser copy of a grid. Equal coefficients give the same field on both."""
+
+    grid: Grid
+    #: The coarse pixel nearest to each fine pixel.
+    parent: Array
+    #: The fine mode that each coarse mode is.
+    modes: Array
+
+    def pool(self, field: Array) -> Array:
+        """Sums of a fine map over the coarse pixels."""
+        return np.bincount(self.parent, field, self.grid.size)
+
+    @cached_property
+    def members(self) -> Array:
+        return np.maximum(np.bincount(self.parent, minlength=self.grid.size), 1)
+
+
+class Blur(ABC):
+    """Convolution with a PSF on one grid."""
+
+    #: Squared modulus of the transfer function, for each mode.
+    transfer: Array
+    #: Sum of the squared kernel: one over the number of pixels that a source covers.
+    sharpness: float
+
+    @abstractmethod
+    def apply(self, field: Array) -> Array:
+        """Blur a map."""
+
+    @abstractmethod
+    def adjoint(self, field: Array) -> Array:
+        """The adjoint of `apply`."""
+
+    @abstractmethod
+    def adjoint_squared(self, field: Array) -> Array:
+        """The adjoint with every element of the kernel squared; it may be approximate."""
+
+    @abstractmethod
+    def scatter(self, pixels: Array, flux: Array) -> Array:
+        """Blur a map that is zero but for `flux` in `pixels`. The result is never negative."""
+
+    @abstractmethod
+    def stamps(self, anchors: Array, weights: Array) -> tuple[Array, Array]:
+        """Images of small patterns, without their faint wings.
+
+        `weights` (n, c, 3**ndim) holds c patterns on the neighbours of each of n anchors.
+        Returns pixels (n, m) and values (n, c, m).
+        """

@@ -1,0 +1,83 @@
+"""The HEALPix sphere in RING order, with real spherical harmonics."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import ducc0
+import numpy as np
+
+from . import threads
+from .base import Array, Coarse, Grid
+
+#: HEALPix lists neighbours round the compass; these are their places on the face's own lattice.
+_COMPASS_TO_LATTICE = [1, 2, 5, 8, 7, 6, 3, 0]
+
+
+class SphereGrid(Grid):
+    """The whole sphere up to ℓ = 3 nside − 1, of which the pixels `inside` hold data."""
+
+    ndim = 2
+
+    def __init__(self, nside: int, inside: Array | None = None) -> None:
+        self.nside, self.size, self.lmax = nside, 12 * nside**2, 3 * nside - 1
+        self.inside = np.arange(self.size) if inside is None else inside
+        #: The side of a pixel, in radians.
+        self.resolution = np.sqrt(4 * np.pi / self.size)
+        self.base = ducc0.healpix.Healpix_Base(nside, "RING")
+        self._geometry = dict(self.base.sht_info(), lmax=self.lmax, spin=0)
+        degree = np.concatenate([np.arange(m, self.lmax + 1) for m in range(self.lmax + 1)])
+        # Modes are the real parts for m = 0, then real and imaginary parts in turn for m > 0.
+        self._zonal = self.lmax + 1
+        self.degree = np.append(degree[: self._zonal], np.repeat(degree[self._zonal :], 2))
+        self.fundamental = self.resolution / (2 * np.pi)
+        self.frequency = self.degree * self.fundamental
+        self._coarse: dict[int, Coarse] = {}
+
+    @property
+    def _threads(self) -> int:
+        return threads.for_size(8 * self.size)  # a pixel costs far more here than in an FFT
+
+    def synthesise(self, modes: Array) -> Array:
+        rows, zonal = modes.reshape(-1, 1, modes.shape[-1]), self._zonal
+        parts = np.zeros((len(rows), 1, zonal + modes.shape[-1]))
+        parts[..., : 2 * zonal : 2] = rows[..., :zonal] * np.sqrt(4 * np.pi)
+        parts[..., 2 * zonal :] = rows[..., zonal:] * np.sqrt(2 * np.pi)
+        field = ducc0.sht.synthesis(
+            alm=parts.view(complex), nthreads=self._threads, **self._geometry
+        )
+        return field.reshape(*modes.shape[:-1], self.size)
+
+    def analyse(self, field: Array) -> Array:
+        rows, zonal = np.asarray(field, float).reshape(-1, 1, self.size), self._zonal
+        alm = ducc0.sht.adjoint_synthesis(map=rows, nthreads=self._threads, **self._geometry)
+        parts = np.ascontiguousarray(alm[:, 0]).view(float)
+        modes = np.hstack([parts[:, : 2 * zonal : 2], parts[:, 2 * zonal :] * np.sqrt(2)])
+        return modes.reshape(*field.shape[:-1], -1) * np.sqrt(4 * np.pi)
+
+    def neighbours(self, pixels: Array) -> Array:
+        near = np.repeat(pixels[..., None], 9, -1).astype(np.int64)
+        if pixels.size:
+            near[..., _COMPASS_TO_LATTICE] = self.base.neighbors(pixels.astype(np.int64))
+        # Where only three faces meet, a corner is missing; the pixel stands in for it.
+        return np.where(near < 0, pixels[..., None], near)
+
+    @cached_property
+    def _centres(self) -> Array:
+        return self.base.pix2vec(np.arange(self.size)) / self.resolution
+
+    def centres(self, pixels: Array) -> Array:
+        return self._centres[pixels]
+
+    def coarsen(self, frequency: float) -> Coarse | None:
+        wanted = max(frequency / self.fundamental / 2.5, 2)
+        nside = min(n for p in range(1, 14) for n in (2**p, 3 * 2 ** (p - 1)) if n >= wanted)
+        if 1.3 * nside > self.nside:
+            return None
+        if nside not in self._coarse:
+            grid = SphereGrid(nside)
+            modes = np.flatnonzero(self.degree <= grid.lmax)
+            # Its pixels are larger, but widths and frequencies stay in those of this grid.
+            grid.frequency, grid.fundamental = self.frequency[modes], self.fundamental
+            self._coarse[nside] = Coarse(grid, grid.base.vec2pix(self._centres), modes)
+        return self._coarse[nside]

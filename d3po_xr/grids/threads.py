@@ -1,0 +1,66 @@
+"""How many threads the transforms may use."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS")
+#: More threads than this gain little, and would let one kernel take a shared server.
+_DEFAULT_MOST = 4
+#: Below this many elements, waking a thread costs more than it saves.
+_THREADED_SIZE = 200_000
+
+_limit: ContextVar[int] = ContextVar("threads", default=1)
+
+
+class _SingleBlas:
+    """The limit on BLAS is process-wide, so of concurrent fits only the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def enter(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(1, "blas")
+            self._users += 1
+
+    def leave(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+_blas = _SingleBlas()
+
+
+def available() -> int:
+    """The strictest of the usual environment variables, else the usable cores, at most 4."""
+    stated = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
+    limits = [int(text) for text in stated if text.isdigit() and int(text) > 0]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(min(limits, default=_DEFAULT_MOST), cores or 1)
+
+
+def for_size(elements: int) -> int:
+    return _limit.get() if elements >= _THREADED_SIZE else 1
+
+
+@contextmanager
+def limit(count: int | None = None) -> Iterator[None]:
+    """Give the transforms `count` threads. BLAS gets one: its products here are small, and its
+    idle threads would spin on the cores that the transforms need."""
+    token = _limit.set(count or available())
+    _blas.enter()
+    try:
+        yield
+    finally:
+        _blas.leave()
+        _limit.reset(token)

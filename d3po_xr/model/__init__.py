@@ -1,0 +1,1 @@
+"""The response, the likelihood and the priors, on plain arrays."""

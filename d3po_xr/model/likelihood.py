@@ -1,0 +1,51 @@
+"""The Poisson likelihood."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+from scipy import special
+
+from ..grids.base import Array
+
+
+class Poisson:
+    """H(d|λ) = 1ᵀλ − dᵀ log λ, shifted to be zero at λ = d. Each term is weighted by `trust`."""
+
+    def __init__(self, counts: Array) -> None:
+        self.counts = counts
+        self.trust: Array | float = 1.0
+        self._lit = np.flatnonzero(counts)
+        self._photons = counts[self._lit]
+
+    def tempered(self, trust: Array | float) -> Poisson:
+        other = copy.copy(self)
+        other.trust = trust
+        return other
+
+    def trust_at(self, index: Array) -> Array | float:
+        return self.trust[index] if isinstance(self.trust, np.ndarray) else self.trust
+
+    def energy(self, expected: Array) -> float:
+        logs = np.log(expected[self._lit] / self._photons)
+        missing = ((expected - self.counts) * self.trust).sum()
+        return float(missing - (self._photons * self.trust_at(self._lit)) @ logs)
+
+    def score(self, expected: Array) -> Array:
+        """Minus the derivative by λ: d/λ − 1."""
+        return (self.counts / expected - 1) * self.trust
+
+
+def poisson_sigma(excess: Array, background: Array) -> Array:
+    """The significance of an excess of so many √background over `background` counts in one bin."""
+    return np.sqrt(deviance(background + excess.clip(0) * np.sqrt(background), background))
+
+
+def deviance(counts: Array, expected: Array) -> Array:
+    """Twice the energy of each pixel."""
+    return 2 * special.kl_div(counts, np.maximum(expected, 1e-300)).clip(0)
+
+
+def deviance_residual(counts: Array, expected: Array) -> Array:
+    return np.sign(counts - expected) * np.sqrt(deviance(counts, expected))
