@@ -1,0 +1,1 @@
+"""Energies, minimisers, source moves, spectrum and covariance, for any grid."""
