@@ -1,0 +1,33 @@
+"""Expected counts for any flux map."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelling.layout import aligned
+from ..labelling.observation import instrument
+from ..labelling.result import data_map, labels
+from ..labelling.setup import data_vector, layout_of, response_of
+
+
+def predict(ds: xr.Dataset, flux: Any, outside: str = "dark") -> xr.DataArray:
+    """λ = R ρ + background for one sky; see `ds.d3po.predict`."""
+    if outside not in ("dark", "nearest"):
+        raise ValueError(f"outside must be 'dark' or 'nearest', not {outside!r}.")
+    layout, maps = layout_of(ds), instrument(ds)
+    sky = layout.to_sky(aligned(ds, layout.dims, flux, "the flux"))
+    if not np.isfinite(sky).all():
+        raise ValueError("The flux holds NaN or infinite values; replace them, with 0 if dark.")
+    counts = response_of(ds, layout, maps).apply(
+        layout.extend(sky) if outside == "nearest" else sky
+    )
+    if sky.min() >= 0:
+        counts = counts.clip(0)  # rounding in the transforms
+    background = maps["background"] * ds.get("background_level", xr.DataArray(1)).variable
+    values = data_map(ds, layout, counts + data_vector(ds, layout, background))
+    return xr.DataArray(
+        values, ds["counts"].coords, name="expected", attrs=labels("expected", "count")
+    )

@@ -1,0 +1,41 @@
+"""The catalogue of a result."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from ..labelling import sky
+from ..labelling.healpix import healpix_layout
+from ..labelling.result import CATALOGUE
+from ..labelling.stored import check_result
+from ..labelling.units import even_step
+
+_TYPES = {"extended": bool, "blended": bool, "tentative": bool, "cell_ids": np.int64}
+#: A source on the rim may lie this many pixels beyond the last pixel's centre.
+_RIM = 0.61
+
+
+def sources(result: xr.Dataset) -> xr.Dataset:
+    """The stored catalogue, limited to the part of the sky that `result` still covers."""
+    check_result(result, state=CATALOGUE + "flux" not in result)
+    columns = {
+        name.removeprefix(CATALOGUE): result[name].variable.compute()
+        for name in map(str, result.data_vars)
+        if name.startswith(CATALOGUE)
+    }
+    keep = np.isfinite(columns["flux"].values)
+    cells = healpix_layout(result)
+    if cells is not None:
+        keep &= np.isin(columns["cell_ids"].values, cells.cell_ids)
+    for dim in (d for d in map(str, result["diffuse"].dims) if d in columns and cells is None):
+        axis = result[dim]
+        if dim in result.coords and axis.dtype.kind in "iuf":
+            rim, where = _RIM * abs(even_step(axis)), columns[dim].values
+            keep &= (where >= axis.values.min() - rim) & (where <= axis.values.max() + rim)
+    table = {
+        name: ("source", column.values[keep].astype(_TYPES.get(name, column.dtype)), column.attrs)
+        for name, column in columns.items()
+    }
+    frame = sky.frame(result)
+    return xr.Dataset(table, {"source": np.arange(keep.sum())}, {"frame": frame} if frame else {})

@@ -1,0 +1,1 @@
+"""Datasets to arrays and back: the one place where an observation is validated."""

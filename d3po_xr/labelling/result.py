@@ -1,0 +1,201 @@
+"""From an estimate to the labelled result."""
+
+from __future__ import annotations
+
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..grids.base import Array
+from ..inference.catalogue import Catalogue
+from ..inference.estimate import Estimate
+from ..inference.problem import State
+from ..model.likelihood import deviance_residual
+from . import sky
+from .layout import Layout
+from .observation import LOOKS
+from .planar import PlanarLayout
+from .settings import on_spectral_axis
+from .setup import Setup, eta_scaling
+from .stored import FORMAT, settings_labels, state_variables
+from .units import units_of
+
+_TITLES = {
+    "diffuse": "diffuse flux",
+    "points": "point-source flux",
+    "total": "total flux",
+    "flux": "flux",
+    "expected": "predicted counts",
+    "residual": "signed deviance residual",
+    "power": "power spectrum of the log diffuse flux",
+    "background_level": "fitted level of the background",
+    "significance": "significance with the diffuse flux free",
+    "probability": "probability that the source is real",
+    "extended": "wider than the PSF",
+    "blended": "overlaps another source",
+    "tentative": "a candidate, more likely noise than a source",
+}
+#: The catalogue is kept in the result, a column to a variable with this prefix.
+CATALOGUE = "state_catalogue_"
+
+
+def version() -> str:
+    try:
+        return metadata.version("d3po-xr")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def flux_units(ds: xr.Dataset) -> str:
+    """Counts per unit exposure, or "" if the exposure does not state its unit."""
+    if "exposure" not in ds:
+        return "count"
+    units = units_of(ds["exposure"])
+    return f"count / ({units})" if " " in units or "/" in units else units and f"count / {units}"
+
+
+def labels(name: str, units: str = "") -> dict[str, str]:
+    title = _TITLES[name.removesuffix("_std").removesuffix("_fine")]
+    title = f"standard deviation of the {title}" if name.endswith("_std") else title
+    return {"long_name": title} | ({"units": units} if units else {})
+
+
+def storable(attrs: dict[Any, Any]) -> dict[str, Any]:
+    """Attributes in types that netCDF can store; anything else becomes its text."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, bool | np.bool_):
+            return int(value)
+        numbers = isinstance(value, list | tuple | np.ndarray) and len(np.shape(value)) == 1
+        if numbers and all(isinstance(item, int | float | np.number) for item in value):
+            return np.asarray(value) + 0
+        return value if isinstance(value, str | int | float | np.number) else str(value)
+
+    return {str(key): plain(value) for key, value in attrs.items()}
+
+
+def observation_of(ds: xr.Dataset) -> xr.Dataset:
+    """A Dataset without what an earlier fit added to it."""
+    if "d3po_format" not in ds.attrs:
+        return ds
+    fitted = [
+        name
+        for name in map(str, ds.variables)
+        if name.removesuffix("_std").removesuffix("_fine") in _TITLES
+        or name.startswith(("state_", "prior_", "fine_"))
+        or (name in ("k", "ell") and name not in ds["counts"].dims)
+    ]
+    return ds.drop_vars(fitted)
+
+
+def data_map(ds: xr.Dataset, layout: Layout, vector: Array) -> xr.Variable:
+    """A data vector on the dimensions of the counts."""
+    counts = ds["counts"]
+    looks = xr.Variable(
+        (LOOKS, *layout.dims), layout.from_data(vector.reshape(-1, layout.grid.size))
+    )
+    return (looks if LOOKS in counts.dims else looks[0]).transpose(*counts.dims)
+
+
+def _fluxes(setup: Setup, estimate: Estimate) -> dict[str, Any]:
+    layout, units = setup.layout, flux_units(setup.ds)
+    variables: dict[str, Any] = {}
+    errors = ("diffuse_std", "points_std") * (setup.settings.method != "map")
+    for name in ("diffuse", "points", *errors):
+        flat = getattr(estimate, name) / setup.unit
+        # Within a data pixel the diffuse flux errs as one, and the point fluxes apart.
+        values = (
+            np.sqrt(layout.from_sky(flat**2)) if name == "points_std" else layout.from_sky(flat)
+        )
+        variables[name] = xr.Variable(layout.dims, values, labels(name, units))
+        if isinstance(layout, PlanarLayout) and layout.oversample > 1 and name not in errors:
+            variables[f"{name}_fine"] = layout.fine_map(flat).assign_attrs(labels(name, units))
+    return variables
+
+
+def _spectrum(setup: Setup, state: State, estimate: Estimate) -> dict[str, xr.Variable]:
+    layout, shells = setup.layout, setup.problem.shells
+    (axis, title), (axis_units, units) = layout.spectral, layout.spectral_units
+    wanted = layout.spectral_axis(shells.knots)
+
+    def resample(frequency: Array, values: Array) -> Array:
+        return on_spectral_axis(
+            "power", xr.DataArray(values, {axis: frequency}), axis, wanted, True
+        )
+
+    if setup.problem.fixed_variance is None:
+        power = resample(shells.knots, np.exp(state.log_power.clip(-200, 50)))
+    else:
+        power = resample(shells.frequency[1:], estimate.spectrum[1:])
+    power *= layout.power_scale * setup.problem.diffuse
+    relative = np.interp(wanted, shells.knots, np.sqrt(np.diag(estimate.spectrum_covariance)))
+    values = wanted * layout.frequency_scale
+    attrs = {"long_name": title} | ({"units": axis_units} if axis_units else {})
+    return {
+        axis: xr.Variable(axis, np.rint(values).astype(int) if axis == "ell" else values, attrs),
+        "power": xr.Variable(axis, power, labels("power", units)),
+        "power_std": xr.Variable(axis, power * relative, labels("power_std", units)),
+    }
+
+
+def _catalogue(setup: Setup, catalogue: Catalogue) -> dict[str, xr.Variable]:
+    """Its columns as floats, with a row of NaN if there is no source."""
+    columns = setup.layout.place(catalogue.position, catalogue.position_std)
+    if "lon" not in columns and sky.sky_dims(setup.ds):
+        angles = sky.to_sky(setup.ds, {dim: columns[dim].values for dim in setup.layout.dims})
+        for name, title, values in zip(
+            ("lon", "lat"), ("longitude", "latitude"), angles or (), strict=True
+        ):
+            columns[name] = xr.Variable("source", values, {"long_name": title, "units": "deg"})
+    for name in ("flux", "flux_std"):
+        values = getattr(catalogue, name) / setup.unit
+        columns[name] = xr.Variable("source", values, labels(name, flux_units(setup.ds)))
+    for name in ("significance", "probability", "extended", "blended", "tentative"):
+        columns[name] = xr.Variable("source", getattr(catalogue, name), labels(name))
+    stored = {}
+    for name, column in columns.items():
+        values = column.values if column.dtype.kind in "mM" else column.values.astype(float)
+        if not len(values):
+            values = np.array(["NaT" if values.dtype.kind in "mM" else np.nan], values.dtype)
+        stored[CATALOGUE + name] = xr.Variable("state_row", values, column.attrs)
+    return stored
+
+
+def label(setup: Setup, state: State, estimate: Estimate, stop_reason: str) -> xr.Dataset:
+    """The result: the observation, the estimate, the settings and the solver's state."""
+    problem = setup.problem
+    attrs, variables = settings_labels(setup)
+    if problem.eta is None:
+        attrs["eta"] = state.eta * eta_scaling(setup.layout, problem.beta)
+    residual = deviance_residual(problem.counts, estimate.expected) * problem.response.seen
+    for name, values, units in (
+        ("expected", estimate.expected, "count"),
+        ("residual", residual, ""),
+    ):
+        variables[name] = data_map(setup.ds, setup.layout, values)
+        variables[name].attrs = labels(name, units)
+    if len(state.levels):
+        levels = xr.Variable(LOOKS, state.levels, labels("background_level"))
+        variables["background_level"] = levels if LOOKS in setup.ds["counts"].dims else levels[0]
+    result = setup.ds.copy().assign(
+        _fluxes(setup, estimate)
+        | _spectrum(setup, state, estimate)
+        | variables
+        | _catalogue(setup, estimate.catalogue)
+        | state_variables(setup, state)
+    )
+    for key, variable in result.variables.items():
+        variable.attrs = storable(variable.attrs)
+        if key in ("counts", "exposure", "background", "mask", "psf"):
+            variable.attrs.setdefault("long_name", key)
+    result.attrs = storable(setup.ds.attrs) | attrs
+    return result.assign_attrs(
+        converged=int(stop_reason == "converged"),
+        stop_reason=stop_reason,
+        cycles=state.cycle,
+        psf_error=state.mismatch if problem.soft and len(state.sources) else 0.0,
+        d3po_format=FORMAT,
+        d3po_version=version(),
+    )

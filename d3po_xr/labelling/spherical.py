@@ -1,0 +1,66 @@
+"""A Dataset on HEALPix cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import ducc0
+import numpy as np
+import xarray as xr
+
+from ..grids.base import Array, Blur
+from ..grids.sphere import SphereGrid
+from ..grids.sphere_blur import SphereBlur
+from .healpix import HealpixLayout
+from .kernels import radial_profile
+from .layout import Layout
+
+
+class SphericalLayout(Layout):
+    spectral = ("ell", "multipole")
+    spectral_units = ("", "sr")
+    power_scale = 4 * np.pi
+
+    def __init__(self, cells: HealpixLayout, psfs: Sequence[xr.DataArray | None]) -> None:
+        self.healpix, self._psfs = cells, psfs
+        self.dims, self.extent = (cells.dim,), (cells.nside,)
+        self._nested = ducc0.healpix.Healpix_Base(cells.nside, "NEST")
+        ring = self._nested.nest2ring(cells.cell_ids) if cells.nested else cells.cell_ids
+        self.grid: SphereGrid = SphereGrid(cells.nside, np.sort(ring))
+        self.cells = ring[:, None]
+        self.frequency_scale = 1 / self.grid.fundamental
+
+    def blur(self, look: int) -> Blur:
+        psf = self._psfs[look]
+        if psf is None:
+            return SphereBlur(self.grid, np.array([0, 1e-3]) * self.grid.resolution, np.ones(2))
+        if any(str(dim).startswith("node_") for dim in psf.dims):
+            raise ValueError(
+                "A PSF may vary over a plane only; give the sphere one radial profile."
+            )
+        return SphereBlur(self.grid, *radial_profile(psf, self.grid.nside))
+
+    def extend(self, field: Array) -> Array:
+        extended = np.full(self.grid.size, np.median(field[self.grid.inside]))
+        extended[self.grid.inside] = field[self.grid.inside]
+        return extended
+
+    def spectral_axis(self, knots: Array) -> Array:
+        return np.arange(1, self.grid.lmax + 1) * self.grid.fundamental
+
+    def place(self, position: Array, error: Array) -> dict[str, xr.Variable]:
+        x, y, z = position.T
+        base = self._nested if self.healpix.nested else self.grid.base
+        cells = base.vec2pix(np.ascontiguousarray(position)) if len(x) else np.zeros(0, int)
+        angles = {
+            "lon": (np.arctan2(y, x) % (2 * np.pi), "longitude"),
+            "lat": (np.arctan2(z, np.hypot(x, y)), "latitude"),
+            "position_std": (error * self.grid.resolution, "position error along one axis"),
+        }
+        return {"cell_ids": xr.Variable("source", cells, {"long_name": "HEALPix cell"})} | {
+            name: xr.Variable("source", np.degrees(values), {"long_name": title, "units": "deg"})
+            for name, (values, title) in angles.items()
+        }
+
+    def blocks(self, side: int) -> Array:
+        return self._nested.ring2nest(self.cells[:, 0]) // side**2

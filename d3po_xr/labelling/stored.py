@@ -1,0 +1,173 @@
+"""The solver's state and the settings as variables of a result, and back. This is format 1."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..inference.problem import Sources, State
+from .layout import aligned
+from .settings import PRIORS, Settings
+from .setup import Setup, prepare
+
+FORMAT = 1
+#: The entries of `state_scalars`.
+SCALARS = (
+    "cycle",
+    "eta",
+    "power_gain",
+    "log_flux",
+    "unit",
+    "data_checksum",
+    "checksum",
+    "mismatch",
+    "depth",
+)
+_VECTORS = {
+    "modes": "mode",
+    "variance": "pixel",
+    "floor": "pixel",
+    "log_power": "knot",
+    "power_step": "knot",
+    "levels": "level",
+    "graves": "grave",
+    "texture": "patch",
+}
+_FLAGS = ("diffuse", "points", "fit_background")
+
+
+def _variable(dims: str | tuple[str, ...], values: Any) -> xr.Variable:
+    """netCDF has no empty fixed dimension, so an empty table gets one row of NaN."""
+    values = np.asarray(values, float)
+    if not len(values):
+        values = np.full((1, *values.shape[1:]), np.nan)
+    names = [f"state_{dim}" for dim in ((dims,) if isinstance(dims, str) else dims)]
+    return xr.Variable(names, values, {"long_name": "solver state (private)"})
+
+
+def _rows(result: xr.Dataset, name: str, first: str) -> np.ndarray:
+    values = np.array(result[f"state_{name}"].transpose(f"state_{first}", ...).values, float)
+    return values[~np.isnan(values.reshape(len(values), -1)[:, 0])]
+
+
+def state_variables(setup: Setup, state: State) -> dict[str, xr.Variable]:
+    scalars = state.cycle, state.eta, state.power_gain, setup.problem.level, setup.unit
+    sources = [getattr(state.sources, field.name) for field in fields(Sources)]
+    variables = {name: _variable(dim, getattr(state, name)) for name, dim in _VECTORS.items()}
+    variables |= {
+        "scalars": _variable(
+            "scalar", [*scalars, setup.data_checksum, setup.checksum, state.mismatch, state.depth]
+        ),
+        "extent": _variable("axis", setup.layout.extent),
+        "sources": _variable(("source", "column"), np.column_stack(sources)),
+    }
+    return {f"state_{name}": variable for name, variable in variables.items()}
+
+
+def check_result(result: xr.Dataset, state: bool = True) -> None:
+    """Refuse what is not a result of a known format, or with `state`, lacks the solver's."""
+    if "d3po_format" not in result.attrs:
+        raise ValueError(
+            "This Dataset is not a result; call ds.d3po.fit() and use what it returns."
+        )
+    if result.attrs["d3po_format"] > FORMAT:
+        raise ValueError(
+            f"This result has d3po_format {result.attrs['d3po_format']}, newer than the {FORMAT} "
+            "that this version knows. Upgrade d3po-xr."
+        )
+    missing = [n for n in (*_VECTORS, "scalars", "extent", "sources") if f"state_{n}" not in result]
+    if state and missing:
+        raise ValueError(
+            f"The result has lost its variable state_{missing[0]}; use the whole result."
+        )
+
+
+def scalars_of(result: xr.Dataset) -> dict[str, float]:
+    check_result(result)
+    return dict(zip(SCALARS, result["state_scalars"].values.tolist(), strict=True))
+
+
+def extent_of(result: xr.Dataset) -> tuple[int, ...]:
+    return tuple(int(side) for side in _rows(result, "extent", "axis"))
+
+
+def state_of(result: xr.Dataset, ndim: int) -> State:
+    scalars = scalars_of(result)
+    vectors = {name: _rows(result, name, dim) for name, dim in _VECTORS.items()}
+    widths = [1, ndim, 1, 1, 1, 1, 1, 1 + ndim]
+    columns = np.split(_rows(result, "sources", "source"), np.cumsum(widths), 1)
+    anchor, offset, *plain, gain, last_step = (column.copy() for column in columns)
+    flux, spread, probability, significance, extension = (column[:, 0] for column in plain)
+    measured = flux, spread, probability, significance, extension
+    return State(
+        sources=Sources(anchor[:, 0].astype(int), offset, *measured, gain, last_step),
+        graves=vectors.pop("graves").astype(int),
+        cycle=int(scalars["cycle"]),
+        mismatch=scalars["mismatch"],
+        depth=scalars["depth"],
+        eta=scalars["eta"],
+        power_gain=scalars["power_gain"],
+        **vectors,
+    )
+
+
+def settings_labels(setup: Setup) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
+    """Attributes for the settings, and a `prior_*` variable for each one that is an array."""
+    settings, layout, problem = setup.settings, setup.layout, setup.problem
+    attrs: dict[str, Any] = {
+        "method": settings.method,
+        "spectrum": settings.spectrum_kind,
+        "point_model": "sources" if settings.soft else "pixels",
+        "oversample": int(settings.oversample),
+        "seed": int(settings.seed),
+        "draws": -1 if settings.draws is None else int(settings.draws),
+        "eta_learned": int(settings.eta is None),
+    } | {name: int(getattr(settings, name)) for name in _FLAGS}
+    variables = {}
+    for name in PRIORS:
+        value = getattr(settings, name)
+        if np.ndim(value) == 0:
+            attrs[name] = np.nan if value is None else float(value)
+            continue
+        attrs[name] = f"prior_{name}"
+        if name in ("beta", "eta"):
+            dims, values = layout.dims, layout.values(aligned(setup.ds, layout.dims, value, name))
+            variables[attrs[name]] = xr.Variable(dims, values.copy(), {"long_name": name})
+        else:
+            variables[attrs[name]] = _variable("knot", getattr(problem.spectrum_prior, name))
+    if problem.fixed_variance is not None:
+        variables["state_spectrum"] = _variable(
+            "shell", problem.fixed_variance[1:] * layout.power_scale
+        )
+    return attrs, variables
+
+
+def settings_of(result: xr.Dataset) -> Settings:
+    check_result(result)
+    attrs = result.attrs
+    options = {name: attrs[name] for name in ("method", "spectrum", "point_model", *PRIORS)}
+    options |= {name: bool(attrs[name]) for name in _FLAGS}
+    options |= {name: int(attrs[name]) for name in ("oversample", "seed")}
+    options["draws"] = None if attrs["draws"] < 0 else int(attrs["draws"])
+    for name in PRIORS:
+        if isinstance(options[name], str):
+            options[name] = result[options[name]]
+    if attrs["eta_learned"]:
+        options["eta"] = None
+    if options["spectrum"] == "fixed":
+        options["spectrum"] = result["state_spectrum"]
+    return Settings(**options)
+
+
+def restore(result: xr.Dataset) -> tuple[Setup, State]:
+    """The problem and the state behind a result."""
+    setup = prepare(result, settings_of(result), extent_of(result), warn=False)
+    if setup.data_checksum != scalars_of(result)["data_checksum"]:
+        raise ValueError(
+            "The data in this result were cut or edited after the fit. Call this on the whole "
+            "result and select afterwards, or fit again."
+        )
+    return setup, state_of(result, setup.layout.grid.ndim)
