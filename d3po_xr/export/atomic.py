@@ -1,0 +1,55 @@
+"""Write beside the target and rename into place, so that no failure costs an earlier output."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in (".zgroup", "zarr.json"))
+
+
+def check_target(path: PathLike, overwrite: bool) -> Path:
+    """The real place of an output, if it may be written. Cheap: call it before a long job too."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise ValueError(f"Cannot write {path}: its folder is read-only. Choose another.")
+    if target.exists() and not (target.is_file() or is_zarr(target)):
+        raise ValueError(
+            f"Cannot write {path}: it exists and is neither a file nor a Zarr store, "
+            "so it is never replaced. Choose another name."
+        )
+    if target.exists() and not overwrite:
+        raise ValueError(
+            f"{path} exists. Choose another name, or replace it with overwrite=True "
+            "(--overwrite on the command line)."
+        )
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Yield a path to write a file or folder at; it becomes `path` if the block succeeds."""
+    target = check_target(path, overwrite)
+    folder = Path(tempfile.mkdtemp(prefix=".d3po-", suffix=".partial", dir=target.parent))
+    draft, earlier = folder / target.name, folder / "earlier"
+    try:
+        yield draft
+        if draft.is_file():
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+        check_target(path, overwrite)  # the target may have appeared during a long write
+        if target.exists() and (target.is_dir() or draft.is_dir()):
+            target.rename(earlier)  # no portable call swaps folders in one step
+        draft.replace(target)
+    finally:
+        if earlier.exists() and not target.exists():
+            earlier.rename(target)
+        shutil.rmtree(folder, ignore_errors=True)

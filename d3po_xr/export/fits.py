@@ -1,0 +1,180 @@
+"""A result as FITS, for other programs: maps with their geometry, spectrum and catalogue."""
+
+import re
+from collections.abc import Hashable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelling import sky
+from ..labelling.healpix import HealpixLayout, healpix_layout
+from ..labelling.units import even_step
+from .atomic import PathLike, replacing
+from .catalogue import sources_hdu, to_table
+from .columns import fits_text, fits_unit, flat_table, table_hdu
+from .store import storable
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+
+_MAPS = (
+    "diffuse",
+    "diffuse_std",
+    "points",
+    "points_std",
+    "expected",
+    "residual",
+    "counts",
+    "exposure",
+    "background",
+    "mask",
+)
+_HEALPIX_FRAMES = {"galactic": "G", "icrs": "C", "fk5": "C", "barycentricmeanecliptic": "E"}
+# Attributes named like these would change how the file is read.
+_RESERVED = re.compile(
+    r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|END|XTENSION|[PG]COUNT|GROUPS|TFIELDS|BSCALE|BZERO|BLANK"
+    r"|EXTNAME|CONTINUE|HIERARCH|COMMENT|HISTORY|CHECKSUM|DATASUM"
+)
+_MOST_COLUMNS = 999
+
+
+def to_fits(
+    result: xr.Dataset, catalogue: xr.Dataset, path: PathLike, overwrite: bool = False
+) -> None:
+    """Write the maps, the spectrum and the catalogue to one FITS file, gzipped if named .gz."""
+    from astropy.io import fits
+
+    result = storable(result)
+    axis = next(
+        (dim for dim in ("k", "ell") if "power" in result and dim in result.power.dims), None
+    )
+    independent = {"band", "observation", *(result.power.dims if axis else ())} - {axis}
+    maps = [name for name in _MAPS if name in result]
+    outer = [dim for dim in result["expected"].dims if dim in independent]
+
+    hdus = [fits.PrimaryHDU(header=_settings(result))]
+    if healpix_layout(result) is None:
+        hdus += [_image(_on_grid(result, name, outer), outer) for name in maps]
+        fine = (name for name in ("diffuse_fine", "points_fine") if name in result)
+        hdus += [_image(_fine_map(result, name), outer) for name in fine]
+    else:
+        hdus.append(_healpix_table(result, maps, outer))
+    if axis:
+        spectrum = result[[name for name in ("power", "power_std") if name in result]]
+        hdus.append(table_hdu(flat_table(spectrum, axis), "SPECTRUM"))
+    hdus.append(sources_hdu(to_table(catalogue)))
+    hdus += [_labels(result, dim) for dim in outer]
+    with replacing(path, overwrite) as draft:
+        # A link's target may have another suffix than the name that asks for compression.
+        named = draft.with_name("result" + Path(path).suffix.lower())
+        fits.HDUList(hdus).writeto(named, checksum=True)
+        named.replace(draft)
+
+
+def _settings(result: xr.Dataset) -> "fits.Header":
+    from astropy.io import fits
+
+    header = fits.Header()
+    for name, value in result.attrs.items():
+        key = re.sub(r"[^A-Z0-9_-]", "_", str(name).upper())[:32]
+        if _RESERVED.fullmatch(key) or not key:
+            key = "ATTR_" + key
+        numeric = isinstance(value, int | float | np.number) and np.isfinite(value)
+        header[key if len(key) <= 8 else f"HIERARCH {key}"] = value if numeric else fits_text(value)
+    return header
+
+
+def _on_grid(result: xr.Dataset, name: str, outer: list[Hashable]) -> xr.DataArray:
+    """The map with its grid last; an exposure given as one number becomes a map too."""
+    array, like = result[name], result["counts"]
+    grid = [dim for dim in like.dims if dim not in outer]
+    template = like.isel({dim: 0 for dim in outer if dim in like.dims}, drop=True)
+    return array.broadcast_like(template).transpose(..., *grid)
+
+
+def _fine_map(result: xr.Dataset, name: str) -> xr.DataArray:
+    """A map on the finer grid, with the data's sky coordinates, which hold at any pixel size."""
+    array = result[name]
+    for dim in (dim for dim in result["counts"].dims if f"fine_{dim}" in array.dims):
+        array = array.rename({f"fine_{dim}": dim})
+        array = array.assign_coords({dim: (dim, array[dim].values, result[dim].attrs)})
+    return array
+
+
+def _image(array: xr.DataArray, outer: list[Hashable]) -> "fits.ImageHDU":
+    from astropy.io import fits
+
+    header, described = fits.Header(), 0
+    celestial = sky.sky_dims(array)
+    if celestial is not None and set(celestial) <= set(array.dims):
+        array = array.transpose(..., *celestial)
+        wcs = sky.wcs(array)
+        assert wcs is not None
+        header, described = wcs.to_header(relax=True), 2
+        header["WCSAXES"] = array.ndim
+    for number, dim in enumerate(reversed(array.dims), 1):
+        if number > described:
+            header.update(
+                {f"{key}{number}": v for key, v in _axis(array[dim], dim in outer).items()}
+            )
+    if unit := fits_unit(array):
+        header["BUNIT"] = unit
+    header["BTYPE"] = fits_text(array.attrs.get("long_name", array.name))
+    values = array.values.astype(np.uint8) if array.dtype == bool else array.values
+    return fits.ImageHDU(values, header, name=str(array.name).upper())
+
+
+def _axis(coordinate: xr.DataArray, indexed: bool) -> dict[str, Any]:
+    """A linear axis. Bands need not be evenly spaced, so they are numbered from 0."""
+    name = re.sub(r"\W", "_", str(coordinate.name).upper(), flags=re.ASCII)[:8]
+    cards: dict[str, Any] = {"CTYPE": name, "CRPIX": 1.0, "CRVAL": 0.0, "CDELT": 1.0}
+    if indexed or coordinate.dtype.kind not in "iufmM":
+        return cards
+    cards["CDELT"] = even_step(coordinate)
+    if coordinate.dtype.kind in "mM":
+        return cards | {"CUNIT": "s", "CNAME": f"time since {coordinate.values[0]}"}
+    return cards | {"CRVAL": float(coordinate[0]), "CUNIT": fits_unit(coordinate)}
+
+
+def _healpix_table(result: xr.Dataset, maps: list[str], outer: list[Hashable]) -> Any:
+    layout = healpix_layout(result)
+    assert layout is not None
+    columns = xr.Dataset({name: _on_grid(result, name, outer) for name in maps})
+    columns = columns.drop_vars([c for c in columns.coords if layout.dim in columns[c].dims])
+    whole = layout.cell_ids.size == 12 * layout.nside**2
+    if not whole:
+        columns = columns.assign_coords(pixel=(layout.dim, layout.cell_ids))
+    table = flat_table(columns.isel({layout.dim: np.argsort(layout.cell_ids)}), layout.dim)
+    if len(table.columns) > _MOST_COLUMNS:
+        raise ValueError(
+            f"These maps need {len(table.columns)} columns and FITS allows {_MOST_COLUMNS}. "
+            "Select fewer bands, or use .d3po.save()."
+        )
+    if "mask" in maps:  # healpy reads numbers only
+        for name in (name for name in table.colnames if table[name].dtype == bool):
+            table[name] = table[name].astype(np.int16)
+    return table_hdu(table, "SKYMAP", _healpix_cards(layout, whole, sky.frame(result)))
+
+
+def _healpix_cards(layout: HealpixLayout, whole: bool, frame: str | None) -> dict[str, Any]:
+    cards = {
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": "NESTED" if layout.nested else "RING",
+        "NSIDE": layout.nside,
+        "INDXSCHM": "IMPLICIT" if whole else "EXPLICIT",
+        "OBJECT": "FULLSKY" if whole else "PARTIAL",
+    }
+    if whole:
+        cards |= {"FIRSTPIX": 0, "LASTPIX": layout.cell_ids.size - 1}
+    if frame in _HEALPIX_FRAMES:
+        cards["COORDSYS"] = _HEALPIX_FRAMES[frame]
+    return cards
+
+
+def _labels(result: xr.Dataset, dim: Hashable) -> "fits.BinTableHDU":
+    """What is known of each band, observation or swept value: energies, convergence, ..."""
+    along = result[[name for name, v in result.variables.items() if v.dims == (dim,)]]
+    along = along.assign_coords({dim: result[dim]})
+    return table_hdu(flat_table(along, dim), str(dim).upper())

@@ -1,0 +1,126 @@
+"""Datasets in netCDF and Zarr, the two formats from which a result can be opened again."""
+
+import json
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelling.healpix import cell_coordinate, healpix_layout
+from ..labelling.stored import FORMAT
+from .atomic import PathLike, is_zarr, replacing
+
+SUFFIXES = (".nc", ".nc4", ".zarr")
+
+
+def save(result: xr.Dataset, path: PathLike, overwrite: bool = False) -> None:
+    """Write netCDF (.nc) or Zarr (.zarr). An earlier file stays whole until the new one is."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ValueError(f"Cannot tell the format of {path}: end the name in .nc or .zarr.")
+    with replacing(path, overwrite) as draft:
+        if suffix == ".zarr":
+            write_zarr(result, draft)
+        else:
+            # Lazy work is done first: workers elsewhere cannot share one HDF5 file.
+            plain = storable(result).compute()
+            plain.assign_attrs(_verdict(plain)).to_netcdf(draft, engine="h5netcdf")
+
+
+def write_zarr(result: xr.Dataset, path: Path) -> None:
+    plain = storable(result)
+    for variable in plain.variables.values():
+        if variable.chunks is not None:  # Zarr takes only even chunks
+            variable.data = variable.data.rechunk(tuple(map(max, variable.chunks)))
+    # Zarr's version 3 does not yet specify arrays of text, such as the names of bands.
+    plain.to_zarr(path, zarr_format=2, consolidated=True)
+    if "converged" in plain:
+        with xr.open_zarr(path) as written:
+            attrs = plain.attrs | _verdict(written)
+        xr.Dataset(attrs=attrs).to_zarr(path, mode="a", zarr_format=2, consolidated=True)
+
+
+def _verdict(result: xr.Dataset) -> dict[str, int]:
+    """Whether all of many fits converged, which a lazy result cannot yet say."""
+    return {"converged": int(result["converged"].all())} if "converged" in result else {}
+
+
+def load(path: PathLike, *, lazy: bool = False) -> xr.Dataset:
+    """Open a saved result or observation: in memory, or with `lazy` as Dask arrays."""
+    source = Path(path).expanduser()
+    engine = _engine(source)
+    options: dict[str, Any] = {"engine": engine, "chunks": {} if lazy else None}
+    try:
+        dataset = xr.open_dataset(source, decode_timedelta=False, **options)
+        if not lazy:
+            with dataset:
+                dataset.load()
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged or incomplete ({error}). Copy it again.") from error
+    found = dataset.attrs.get("d3po_format")
+    if found is None and "counts" not in dataset:
+        raise ValueError(f"{path} holds no d3po-xr result; open it with xarray.open_dataset.")
+    if found is not None and not (isinstance(found, int | np.integer) and found <= FORMAT):
+        raise ValueError(
+            f"{path} is in format {found}, and this d3po-xr reads up to format {FORMAT}. "
+            "Upgrade d3po-xr."
+        )
+    return dataset.drop_encoding()
+
+
+def storable(dataset: xr.Dataset) -> xr.Dataset:
+    """A shallow copy without what a file cannot hold, or what an earlier file left on it."""
+    plain = dataset.drop_encoding()
+    if hasattr(dataset.xindexes.get("cell_ids"), "grid_info"):  # decoded by xdggs
+        layout = healpix_layout(dataset)
+        assert layout is not None
+        cells = cell_coordinate(layout.cell_ids, layout.nside, layout.nested)
+        plain = plain.drop_vars("cell_ids").assign_coords(
+            cell_ids=(layout.dim, cells.values, cells.attrs)
+        )
+    plain.attrs = _storable_attrs(plain.attrs)
+    for variable in plain.variables.values():
+        variable.attrs = _storable_attrs(variable.attrs)
+    return plain
+
+
+def _storable_attrs(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    return {str(key): _storable_value(value) for key, value in attrs.items() if value is not None}
+
+
+def _storable_value(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, str):
+        return value.replace("\0", "")
+    if np.issubdtype(type(value), np.number) and np.asarray(value).dtype.kind in "iuf":
+        return value
+    if type(value) in (list, tuple, np.ndarray):
+        items = value.tolist() if isinstance(value, np.ndarray) else value
+        if not isinstance(items, list | tuple):
+            return _storable_value(items)
+        if any(all(isinstance(x, kind) for x in items) for kind in (str, int | float | np.number)):
+            return [_storable_value(item) for item in items]
+    if isinstance(value, dict | list | tuple):
+        return json.dumps(value, default=str, skipkeys=True)
+    return str(value)
+
+
+def _engine(source: Path) -> str:
+    if is_zarr(source):
+        return "zarr"
+    if not source.exists():
+        raise ValueError(f"There is no file {source}. Check the name.")
+    if source.is_file():
+        with source.open("rb") as file:
+            magic = file.read(4)
+        if magic == b"\x89HDF":
+            return "h5netcdf"
+        if magic.startswith(b"CDF"):
+            return "scipy"
+    raise ValueError(
+        f"{source} is neither netCDF nor Zarr. Results reopen from what .d3po.save() wrote; "
+        "for an observation in another format use d3po_xr.read()."
+    )

@@ -1,0 +1,96 @@
+"""PSFs as they appear once their photons have moved to another grid."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelling import sky
+from ..labelling.healpix import healpix_layout
+from ..labelling.kernels import RADIAL, azimuthal_average, planar_kernel, radial_profile
+from ..labelling.units import units_of
+from . import geometry
+from .layers import grid_dims
+
+_FINE = 5  # kernels are turned and shifted on pixels this many times finer
+
+
+def per_band(psf: xr.DataArray, convert: Any) -> xr.DataArray:
+    if "band" not in psf.dims:
+        return convert(psf)
+    planes = [convert(psf.isel(band=band, drop=True)) for band in range(psf.sizes["band"])]
+    return xr.concat(planes, "band", join="outer", fill_value=0)
+
+
+def profile_in_degrees(psf: xr.DataArray, counts: xr.DataArray) -> xr.DataArray:
+    psf = psf if RADIAL in psf.dims else azimuthal_average(psf)
+    if units_of(psf[RADIAL]) == "pixel":
+        degrees = psf[RADIAL].values * geometry.pixel_degrees(counts)
+        psf = psf.assign_coords({RADIAL: (RADIAL, degrees, {"units": "deg"})})
+    theta, values = radial_profile(psf, 1)
+    return xr.DataArray(values, {RADIAL: (RADIAL, np.degrees(theta), {"units": "deg"})}, RADIAL)
+
+
+def common_psfs(looks: list[xr.Dataset], grid: xr.DataArray, maps: list[Any]) -> Any:
+    """The PSFs of all observations on one set of coordinates; None if nothing is blurred."""
+    in_place = all(m is None or (m[1] is not None and np.abs(m[1]).max() < 0.01) for m in maps)
+    if in_place and not any("psf" in ds for ds in looks):
+        return None
+    if healpix_layout(grid) is not None:
+        if not all("psf" in ds for ds in looks):
+            raise ValueError("On the sphere, give a PSF to every observation or to none.")
+        profiles = [
+            per_band(ds["psf"], lambda psf, ds=ds: profile_in_degrees(psf, ds["counts"]))
+            for ds in looks
+        ]
+        theta = np.unique(np.concatenate([profile[RADIAL] for profile in profiles]))
+        resampled = [profile.interp({RADIAL: theta}).fillna(0) for profile in profiles]
+        return xr.concat(resampled, "observation", data_vars="all")
+    kernels = [
+        per_band(
+            ds.get("psf", xr.DataArray([1.0], dims="psf_x")),
+            lambda psf, ds=ds, m=m: _kernel_on(psf, ds, grid, m),
+        )
+        for ds, m in zip(looks, maps, strict=True)
+    ]
+    joint = xr.concat(kernels, "observation", join="outer", fill_value=0)
+    for dim in grid_dims(grid):
+        if sky.sky_dims(grid):  # in the grid's units, the kernel follows a later flip or rebinning
+            offsets = joint[f"psf_{dim}"].values * geometry.pixel_step(grid[dim])
+            attrs = {key: grid[dim].attrs[key] for key in ("units", "axis")}
+            joint = joint.assign_coords({f"psf_{dim}": (f"psf_{dim}", offsets, attrs)})
+    return joint.assign_attrs(centre="given")
+
+
+def _kernel_on(psf: xr.DataArray, ds: xr.Dataset, grid: xr.DataArray, psf_map: Any) -> xr.DataArray:
+    """One PSF as the moved photons show it, on whole-pixel offsets of the grid."""
+    dims = sky.sky_dims(ds) or grid_dims(ds["counts"])
+    kernel = planar_kernel(psf, ds, dims)
+    if psf_map is not None:
+        jacobian, shift = psf_map
+        if shift is None:  # photons were spread evenly over the pixel that recorded them
+            fine, shift = np.kron(kernel, np.ones((_FINE, _FINE))), np.zeros(2)
+            kernel = _turned(fine, jacobian, shift)
+        elif np.abs(shift).max() > 0.01 or np.abs(jacobian - np.eye(2)).max() > 0.01:
+            kernel = _turned(planar_kernel(psf, ds, dims, _FINE), np.rint(jacobian), shift)
+    names = [f"psf_{dim}" for dim in grid_dims(grid)]
+    coords = {
+        name: np.arange(size) - size // 2 for name, size in zip(names, kernel.shape, strict=True)
+    }
+    return xr.DataArray(kernel / kernel.sum(), coords, names)
+
+
+def _turned(fine: np.ndarray, jacobian: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Bin a finely sampled kernel on the pixels of the grid."""
+    from scipy.ndimage import affine_transform
+
+    middle = (np.array(fine.shape) - 1) / 2
+    half = np.ceil(np.abs(jacobian) @ (middle + 1) / _FINE + 0.5).astype(int)
+    per_side = _FINE * int(np.ceil(0.99 / np.linalg.svd(jacobian)[1].min()))
+    size = 2 * half + 1
+    matrix = np.linalg.inv(jacobian) * _FINE / per_side
+    offset = middle - matrix @ ((size * per_side - 1) / 2 - shift * per_side)
+    sampled = affine_transform(
+        fine, matrix, offset, tuple(size * per_side), order=1, mode="grid-constant"
+    )
+    return sampled.reshape(size[0], per_side, size[1], per_side).sum(axis=(1, 3))

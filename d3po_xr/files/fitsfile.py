@@ -1,0 +1,279 @@
+"""Opening a FITS file by its content, once its headers show it whole and within the limits."""
+
+import bz2
+import gzip
+import lzma
+import math
+import re
+import tempfile
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..labelling.limits import MAX_READ_VALUES, MAX_TABLE_BYTES, check_size
+from .layers import ROLE_NAMES, native, unit_name
+
+_BLOCK = 2880
+_WHOLE_NUMBER = re.compile(rb"(\w+) *= *([-+]?\d+)")
+_PREFERRED = {
+    "counts": (("spectrum", "light curve"), ("image", "healpix")),
+    "exposure": (("image", "healpix", "effective area"),),
+    "psf": (("psf table",),),
+}
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One HDU of an open file, and perhaps one column of it."""
+
+    path: Path
+    hdus: Sequence[Any]
+    hdu: Any
+    only: str | None = None
+
+    @property
+    def label(self) -> str:
+        return self.path.name + (f"[{self.name}]" if self.name not in ("", "PRIMARY") else "")
+
+    @property
+    def name(self) -> str:
+        return str(self.hdu.name).strip().upper()
+
+    @property
+    def columns(self) -> list[str]:
+        """The column names in upper case; none for an image."""
+        try:
+            table = not self.hdu.is_image and "TFIELDS" in self.hdu.header
+            names = self.hdu.columns.names if table else []
+        except Exception as error:  # astropy raises four kinds for a spoilt column
+            raise ValueError(f"{self.label} has a damaged table header: {error}") from error
+        return [(name or "").strip().upper() for name in names]
+
+    def find(self, *names: str) -> str | None:
+        """The first of these columns that the table has."""
+        return next((name for name in names if name in self.columns), None)
+
+    def column(self, name: str) -> np.ndarray:
+        if name not in self.columns:
+            raise ValueError(f"{self.label} lacks the column {name}; it has {self.columns}.")
+        return native(self.hdu.data.field(self.columns.index(name)))
+
+    def column_keyword(self, prefix: str, name: str, default: Any = None) -> Any:
+        return self.hdu.header.get(f"{prefix}{self.columns.index(name) + 1}", default)
+
+    def units(self, name: str, default: str = "") -> str:
+        return unit_name(self.column_keyword("TUNIT", name), default)
+
+    def keyword(self, key: str, default: Any = None) -> Any:
+        """A header value, from this HDU or else the primary one."""
+        values = (hdu.header.get(key) for hdu in (self.hdu, self.hdus[0]))
+        return next((value for value in values if value not in (None, "")), default)
+
+    def real(self, key: str, default: float) -> float:
+        """A numeric header value. Pipelines write words such as INDEF for one they lack."""
+        value = self.keyword(key)
+        return float(value) if isinstance(value, int | float) else default
+
+    def number(self, *keys: str) -> float | None:
+        """The first of these keywords that holds a positive number."""
+        values = (self.keyword(key) for key in keys)
+        return next((float(v) for v in values if isinstance(v, int | float) and v > 0), None)
+
+    def all(self) -> list["Part"]:
+        return [Part(self.path, self.hdus, hdu) for hdu in self.hdus]
+
+    def sibling(self, *names: str) -> "Part | None":
+        """The first HDU of the file with one of these names that holds data."""
+        parts = [part for part in self.all() if part.hdu.header.get("NAXIS")]
+        return next((p for name in names for p in parts if p.name == name.upper()), None)
+
+    def description(self) -> dict[str, str]:
+        """Dataset attributes that say what was observed."""
+        keys = {"title": "OBJECT", "telescope": "TELESCOP", "instrument": "INSTRUME"}
+        keys["obs_id"] = "OBS_ID"
+        found = {name: self.keyword(key) for name, key in keys.items()}
+        return {k: str(v) for k, v in found.items() if v and v not in ("FULLSKY", "PARTIAL")}
+
+    @property
+    def kind(self) -> str | None:
+        """What the HDU holds, judged by its header and columns."""
+        header, has = self.hdu.header, self.find
+        classed = str(header.get("HDUCLAS1", "")).upper()
+        if not header.get("NAXIS"):
+            return None
+        if has("COSBINS"):
+            return "livetime cube"
+        if str(header.get("PIXTYPE", "")).upper().strip() == "HEALPIX" or (
+            self.columns and "ORDERING" in header and "NSIDE" in header
+        ):
+            return "healpix"
+        if self.hdu.is_image:
+            return "image" if header.get("HDUCLAS2") != "WMAP" and self.name != "WMAP" else None
+        if "WCSSHAPE" in header and has("PIX"):
+            return "sparse image"
+        if has("PSF", "RPSF") or (has("DATA") and self.name == "PSF"):
+            return "psf table"
+        if has("MATRIX"):
+            return "redistribution matrix"
+        if has("SPECRESP", "EFFAREA"):
+            return "effective area"
+        if classed.startswith("EVENT") or self.name in ("EVENTS", "STDEVT"):
+            return "event list"
+        measured = any(name.startswith(("COUNT", "RATE")) for name in self.columns)
+        if has("CHANNEL") and measured and (classed == "SPECTRUM" or not has("TIME")):
+            return "spectrum"
+        if has("TIME") and measured:
+            return "light curve"
+        if has("ENERGY", "PI", "PHA") and has("TIME", "RA", "L", "X"):
+            return "event list"
+        return None
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """The bytes of a file, decompressed if they are compressed."""
+    with path.open("rb") as plain:
+        start = plain.read(6)
+        plain.seek(0)
+        opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
+        if opener is None:
+            yield plain
+            return
+        try:
+            with opener(plain) as stream:
+                yield stream
+        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+            raise _truncated(path) from error
+
+
+def open_fits(path: Path, stack: ExitStack) -> Part:
+    """The primary HDU of a file, which stays open as long as `stack`."""
+    with opened(path) as stream, ExitStack() as writing:
+        plain, copy = path, None
+        if isinstance(stream, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile):
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            plain = Path(folder, "plain.fits")
+            copy = writing.enter_context(plain.open("wb"))
+        vast = _scan(path, stream, copy)
+    from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
+
+    # Old missions' headers break the standard in many harmless ways.
+    stack.enter_context(warnings.catch_warnings())
+    warnings.simplefilter("ignore", AstropyWarning)
+    try:
+        # Mapping a vast image fails under a memory cap, though a region of it can be read.
+        memmap = False if vast else None
+        hdus = stack.enter_context(fits.open(plain.resolve(), memmap=memmap, lazy_load_hdus=False))
+        hdus.verify("silentfix+ignore")
+    except (OSError, fits.VerifyError) as error:
+        raise ValueError(f"{path.name} is not a valid FITS file: {error}") from error
+    return Part(path, list(hdus), hdus[0])
+
+
+def choose(file: Part, role: str, wanted: str | int | None) -> Part:
+    """The HDU that the caller named, or is named for the role, or is the only candidate."""
+    parts = file.all()
+    usable = [part for part in parts if part.kind]
+    listing = ", ".join(f"{parts.index(p)} ({p.name or 'unnamed'})" for p in usable) or "none"
+    if wanted is not None:
+        name = str(wanted).strip().upper()
+        for index, part in enumerate(parts):
+            if name in (part.name, str(index)) and part.kind:
+                return part
+        for part in usable:
+            if name in part.columns:
+                return Part(part.path, part.hdus, part.hdu, name)
+        raise ValueError(
+            f"{file.path.name} has no usable HDU or column {wanted!r}. Its usable HDUs: {listing}."
+        )
+    named = [p for p in parts if p.name in ROLE_NAMES[role] and p.hdu.header.get("NAXIS")]
+    if named and not any(part.kind for part in named):
+        raise ValueError(
+            f"{named[0].label} is in a layout that is not understood: it has the columns "
+            f"{named[0].columns}. Give the {role} as an array, or in one of the documented formats."
+        )
+    if not usable:
+        raise ValueError(
+            f"{file.path.name} holds no image, HEALPix map, spectrum, light curve, event list or "
+            f"PSF table to take the {role} from. Its HDUs: {[part.name for part in parts]}."
+        )
+    named = [part for part in named if part.kind]
+    others = {name for names in ROLE_NAMES.values() for name in names}
+    neutral = [part for part in usable if part.name not in others]
+    # An image beside a spectrum is a by-product, but one beside events is those events binned.
+    for kinds in _PREFERRED.get(role, ()):
+        neutral = [part for part in neutral if part.kind in kinds] or neutral
+    candidates = named or neutral
+    if not candidates and len(usable) == 1:
+        raise ValueError(
+            f"{usable[0].label} does not hold the {role}, by its name. Check the order of the "
+            f"arguments, or insist with '{file.path.name}[{usable[0].name}]'."
+        )
+    if len(candidates) != 1:
+        raise ValueError(
+            f"Cannot tell which HDU of {file.path.name} holds the {role}: {listing}. Name it, as "
+            f"in '{file.path.name}[{parts.index((candidates or usable)[-1])}]'"
+            f"{' or with hdu=' if role == 'counts' else ''}."
+        )
+    return candidates[0]
+
+
+def _scan(path: Path, stream: IO[bytes], copy: IO[bytes] | None) -> bool:
+    """Walk the headers, and say whether an image is too large to read whole.
+
+    Astropy would first decompress whatever data a header claims.
+    """
+    vast = False
+    while (block := stream.read(_BLOCK)).startswith((b"SIMPLE", b"XTENSION")):
+        text = bytearray(block)
+        while not any(block[i : i + 8] == b"END     " for i in range(0, _BLOCK, 80)):
+            text += (block := stream.read(_BLOCK))
+            if len(block) < _BLOCK or len(text) > 2**24:
+                raise _truncated(path)
+        cards = (_WHOLE_NUMBER.match(text, start, start + 80) for start in range(0, len(text), 80))
+        header = {card[1].decode(): int(card[2]) for card in cards if card}
+        try:
+            shape, packed = (
+                [header[f"{key}{axis}"] for axis in range(header.get(key, 0), 0, -1)]
+                for key in ("NAXIS", "ZNAXIS")
+            )
+            size = (math.prod(shape) + header.get("PCOUNT", 0)) * abs(header["BITPIX"]) // 8
+        except KeyError as error:
+            raise ValueError(f"{path.name} has a damaged FITS header: no {error}.") from error
+        size = size if shape else 0
+        if min(size, *shape, 0) < 0:
+            raise ValueError(f"{path.name} has a damaged FITS header: a negative size.")
+        check_size(packed, f"The image in {path.name}")
+        padded = -(-size // _BLOCK) * _BLOCK
+        present = copy is None and stream.tell() + size <= path.stat().st_size
+        if "TFIELDS" in header:
+            check_size([size], f"A table of {path.name}, in bytes,", MAX_TABLE_BYTES)
+        elif not present:  # a region can still be cut from a large image that is not compressed
+            check_size(shape, f"The image in {path.name}")
+        else:
+            vast |= math.prod(shape) > MAX_READ_VALUES
+        if copy is None:
+            if not present:
+                raise _truncated(path)
+            stream.seek(padded, 1)
+            continue
+        copy.write(text)
+        done = 0
+        while chunk := stream.read(min(padded - done, 2**22)):
+            done += copy.write(chunk)
+        if done < size:
+            raise _truncated(path)
+        copy.write(bytes(padded - done))
+    return vast
+
+
+def _truncated(path: Path) -> ValueError:
+    return ValueError(f"{path.name} is truncated or damaged. Download or write it again.")

@@ -1,0 +1,234 @@
+"""`read`: an observation from files or arrays."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelling import sky
+from ..labelling.healpix import cell_coordinate, healpix_layout, is_nested, nside_of
+from ..labelling.limits import check_nside, check_size
+from . import geometry, regions
+from .aligning import align, to_sphere
+from .assembly import Responses, assemble, chosen, finish
+from .bands import band_groups, energy_coords, parse_edges
+from .fitsfile import Part
+from .layers import ROLE_NAMES, Hints, frame_name, pixel_axis, unseen_as_nan, warn, whole_counts
+from .sources import as_layer, companions, locate, split_path, unpack
+from .spectra import spectrum_background, spectrum_exposure
+from .weighting import merge_bands
+
+_DESCRIPTION = ("title", "telescope", "instrument", "obs_id", "exposure_first")
+
+
+def read(
+    counts: Any,
+    *,
+    exposure: Any = None,
+    psf: Any = None,
+    background: Any = None,
+    mask: Any = None,
+    hdu: str | int | None = None,
+    band: int | slice | Sequence[int] | str | None = None,
+    energy: Any = None,
+    region: Any = None,
+    nside: int | None = None,
+    psf_centre: Any = "auto",
+    spectral_index: float = 2.0,
+    exposure_first: bool = False,
+    dims: Sequence[str] | None = None,
+    ordering: str | None = None,
+    frame: str | None = None,
+) -> xr.Dataset:
+    """Read an observation: an image, cube, HEALPix map, spectrum or light curve.
+
+    Parameters
+    ----------
+    counts, exposure, psf, background, mask
+        Each a path (FITS, netCDF, Zarr, .npy or text; "file.fits[NAME]" names an HDU or a
+        column), an array, or a number. Maps on other grids or energies are brought to those of
+        the counts. A number for `psf` is a Gaussian's FWHM in pixels. None takes what the file of
+        the counts brings, and False leaves that out. Lists of paths are several observations of
+        one sky, which `align` joins.
+    hdu
+        The name or number of the HDU that holds the counts.
+    band
+        One band's number, a list or slice of them, or "sum". The default keeps every band.
+    energy
+        Band edges, such as ("10 GeV", "1 TeV"); the file's bands between them are summed. For a
+        single image, the range that it covers.
+    region
+        (lon, lat, radius) or (lon, lat, width, height) in degrees in the frame of the counts,
+        (start, stop) on a line, or pixels as in {"x": slice(0, 100)}.
+    nside
+        Move the photons of a wide image or a finer HEALPix map to this HEALPix grid.
+    psf_centre
+        Where the source stands in a kernel: "middle", "core", an index (row, column), or "auto",
+        which takes the core, with a warning, unless that or the peak is at the middle.
+    spectral_index
+        Exposure and PSF are averaged over a band for a spectrum dN/dE ∝ E^-spectral_index.
+    exposure_first
+        Apply the exposure before the PSF, as the Fermi tools and Gammapy do.
+    dims
+        The axes of a plain array; by default (x), (y, x) or (band, y, x).
+    ordering, frame
+        "ring" or "nested", and the sky frame, for HEALPix maps that do not state them. With
+        `ordering`, a plain array is a HEALPix map.
+    """
+    if _is_list_of_paths(counts):
+        return _read_jointly(dict(locals()))
+    hints = Hints(band, ordering, None if frame is None else frame_name(frame))
+    given = {"exposure": exposure, "psf": psf, "background": background, "mask": mask}
+    with ExitStack() as stack:
+        file = locate(counts, "counts", stack, hdu)
+        found = unpack(file, hints)
+        if isinstance(file, Part) and file.kind == "spectrum" and isinstance(found, xr.Dataset):
+            given |= _spectral_responses(file, found, given, hints, stack)
+        name = split_path(counts)[0].name if isinstance(counts, str | os.PathLike) else "The array"
+        whole = _labelled(as_layer(found, "counts", hints), name, dims, hints)
+
+        cut = regions.region_indexers(whole, region)
+        selected, groups = _select_bands(whole.isel(cut), band, energy)
+        check_size(selected.shape, f"The image in {whole.name}")
+        selected = selected.copy(data=unseen_as_nan(selected.values))
+        _check_photons(selected, isinstance(file, Part))
+        if nside is None and sky.sky_dims(selected):
+            selected = geometry.flattened(selected)
+        responses = Responses(chosen(given, companions(found)), hints, psf_centre, spectral_index)
+        ds = assemble(whole, selected, cut, responses, stack)
+        if isinstance(file, xr.Dataset) and "band" not in whole.dims and nside is None:
+            for truth in sorted({"true_diffuse", "true_points"} & file.data_vars.keys()):
+                ds[truth] = file[truth].isel(cut).variable.compute()
+        attrs = file.description() if isinstance(file, Part) else getattr(file, "attrs", {})
+        if "d3po_format" in attrs:  # of a result, only the observation is read
+            attrs = {key: attrs[key] for key in attrs if key in _DESCRIPTION}
+    if groups and (energy is not None or max(map(len, groups)) > 1):
+        ds = merge_bands(ds, groups, spectral_index)
+    if nside is not None:
+        ds = to_sphere(ds, nside)
+    return finish(ds, {key: attrs[key] for key in attrs if key != "units"}, exposure_first)
+
+
+def _is_list_of_paths(value: Any) -> bool:
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    return listed and all(isinstance(item, str | os.PathLike) for item in value)
+
+
+def _read_jointly(arguments: dict[str, Any]) -> xr.Dataset:
+    """Several observations of one sky; a list gives each its own, anything else serves all."""
+    count = len(arguments["counts"])
+    own = {role: arguments[role] for role in ROLE_NAMES if type(arguments[role]) in (list, tuple)}
+    for role, values in own.items():
+        if len(values) != count:
+            raise ValueError(
+                f"There are {count} files of counts but {len(values)} for the {role}. Give one "
+                "for each, or one for all that is not in a list."
+            )
+    each = [{role: values[look] for role, values in own.items()} for look in range(count)]
+    return align([read(**arguments | sources) for sources in each])
+
+
+def _labelled(
+    layer: xr.DataArray | np.ndarray, name: str, dims: Sequence[str] | None, hints: Hints
+) -> xr.DataArray:
+    """The counts with a coordinate on every axis."""
+    if layer.ndim == 0 or not layer.size:
+        raise ValueError("The counts must be an array with at least one pixel, or a path.")
+    if isinstance(layer, np.ndarray):
+        usual = ("band", "cells") if hints.ordering else ("band", "y", "x")
+        dims = usual[-layer.ndim :] if dims is None else dims
+        if len(set(dims)) != layer.ndim or len(dims) != layer.ndim:
+            raise ValueError(
+                f"The counts have shape {layer.shape}; name each of their axes with dims=."
+            )
+        layer = xr.DataArray(layer, dims=tuple(dims))
+        if hints.ordering:
+            size = layer.sizes.get("cells", 0)
+            cells = cell_coordinate(np.arange(size), nside_of(size), is_nested(hints.ordering))
+            layer = layer.assign_coords(cell_ids=cells)
+    elif dims is not None:
+        raise ValueError("dims= names the axes of a plain array; use Dataset.rename for others.")
+    layer = layer.rename(name if layer.name in (None, "counts") else layer.name)
+    layout = healpix_layout(layer)
+    if layout is not None:
+        check_nside(layout.nside, str(layer.name))
+        layer = layer.drop_vars([n for n, c in layer.coords.items() if layout.dim in c.dims])
+        cells = cell_coordinate(layout.cell_ids, layout.nside, layout.nested)
+        layer = layer.rename({layout.dim: "cells"}).assign_coords(cell_ids=cells)
+        if hints.frame and "frame" not in layer.attrs:
+            layer = layer.assign_attrs(frame=hints.frame)
+    bare = [dim for dim in layer.dims if dim not in (*layer.coords, "cells", "band", "observation")]
+    return layer.assign_coords({dim: pixel_axis(dim, layer.sizes[dim]) for dim in bare})
+
+
+def _select_bands(
+    counts: xr.DataArray, band: Any, energy: Any
+) -> tuple[xr.DataArray, list[np.ndarray]]:
+    """The bands to read, and the labels of those that make up each band of the observation."""
+    if counts.sizes.get("band") == 1 and "energy" not in counts.coords:
+        counts = counts.isel(band=0, drop=True)
+    if "band" in counts.dims:
+        size = counts.sizes["band"]
+        labels = counts["band"].values
+        groups = band_groups(counts, band, energy)
+        used = list(dict.fromkeys(np.concatenate(groups).tolist()))
+        counts = counts.assign_coords(band=counts["band"]).isel(band=used)
+        counts = counts.assign_attrs(
+            band_positions=used, bands_in_file=size, summed=len(groups) == 1
+        )
+        return counts, [labels[group] for group in groups]
+    if "band" not in counts.coords and band not in (None, 0, "sum"):
+        raise ValueError(f"{counts.name} has a single band, so band={band!r} selects nothing.")
+    if energy is not None:
+        edges = parse_edges(energy, "MeV")
+        if edges.size > 2 or any(isinstance(edge, int | float) for edge in energy):
+            raise ValueError(
+                f"{counts.name} has a single band, so energy= can only state its range, with "
+                "units, as in ('50 GeV', '2 TeV')."
+            )
+        stated = energy_coords(edges[0], edges[1], "MeV")
+        counts = counts.assign_coords({name: value[0] for name, value in stated.items()})
+    return counts, []
+
+
+def _spectral_responses(
+    spectrum: Part, ds: xr.Dataset, given: dict[str, Any], hints: Hints, stack: ExitStack
+) -> dict[str, Any]:
+    """An ARF and a background spectrum, which need the spectrum's header to be scaled."""
+    scaled = {}
+    for role in ("exposure", "background"):
+        if given[role] is not None and given[role] is not False:
+            found = scaled[role] = locate(given[role], role, stack)
+            if isinstance(found, Part) and role == "exposure" and found.find("SPECRESP"):
+                scaled[role] = spectrum_exposure(found, spectrum, ds, stack)
+            elif isinstance(found, Part) and (role, found.kind) == ("background", "spectrum"):
+                scaled[role] = spectrum_background(found, ds, hints)
+    return scaled
+
+
+def _check_photons(counts: xr.DataArray, from_fits: bool) -> None:
+    """Refuse what is not counts, before its grid or its responses can be blamed."""
+    values = whole_counts(counts.values, counts.name)
+    if values.min() > 1e10:
+        raise ValueError(
+            f"Every pixel of {counts.name} holds over 1e10, like an exposure map and unlike photon "
+            "counts. Check the order of the arguments."
+        )
+    units = str(counts.attrs.get("units", ""))
+    doubt = "The fit takes them as photon counts, and its errors are wrong if they are not."
+    if re.search(r"/\s*s\b|\bs\W*-1|\badu\b|\bdn\b|jy|erg", units.lower()):
+        warn(f"{counts.name} holds whole numbers, but in {units!r}. {doubt}")
+    elif from_fits and _too_smooth(values):
+        warn(f"The values of {counts.name} scatter far less than Poisson counts do. {doubt}")
+
+
+def _too_smooth(values: np.ndarray) -> bool:
+    """For Poisson neighbours a and b, (a − b)² / (a + b) has a median of 0.45 or more."""
+    sample = values.ravel()[: 2**20].astype(float)
+    total = sample[1:] + sample[:-1]
+    bright = total >= 100
+    return bright.sum() >= 1000 and np.median(np.diff(sample)[bright] ** 2 / total[bright]) < 0.1

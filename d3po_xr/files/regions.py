@@ -1,0 +1,99 @@
+"""The part of the sky, or of a line, that a caller asks for."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelling import sky
+from ..labelling.healpix import healpix_layout
+from ..labelling.units import units_of
+from .geometry import (
+    Positions,
+    array_index,
+    on_sky,
+    pixel_degrees,
+    pixel_sides,
+    positions,
+    sky_axes,
+    unit_vectors,
+)
+from .layers import grid_dims, quantity
+
+
+def sky_region(region: Any) -> tuple[float, float, list[float]]:
+    """The centre of a region, and its [radius] or its [half width, half height], in degrees."""
+    if not isinstance(region, tuple | list) or len(region) not in (3, 4):
+        raise ValueError(
+            "A region of the sky is (lon, lat, radius) or (lon, lat, width, height), in degrees, "
+            f"not {region!r}."
+        )
+    lon, lat, *sizes = (quantity(value, "deg", "Each part of region") for value in region)
+    if not (np.isfinite([lon, *sizes]).all() and abs(lat) <= 90 and min(sizes) > 0):
+        raise ValueError(f"A region needs a latitude within ±90° and a positive size: {region!r}.")
+    return lon, lat, [size / len(sizes) for size in sizes]
+
+
+def within(where: Positions, region: Any) -> np.ndarray:
+    """Which positions lie in a disc, or in a box with sides along the meridian of its centre."""
+    lon, lat, halves = sky_region(region)
+    vectors = unit_vectors(where)
+    out, east, north = (
+        vectors @ unit_vectors((np.array(a), np.array(b)))
+        for a, b in ((lon, lat), (lon + 90, 0), (lon, lat + 90))
+    )
+    if len(halves) == 1:
+        return np.degrees(np.arctan2(np.hypot(east, north), out)) <= halves[0]
+    across, up = np.degrees(np.arctan2(east, out)), np.degrees(np.arcsin(north.clip(-1, 1)))
+    return (np.abs(across) <= halves[0]) & (np.abs(up) <= halves[1])
+
+
+def region_indexers(layer: xr.DataArray, region: Any) -> dict[Hashable, Any]:
+    """What `isel` needs to cut a region from the counts."""
+    dims = grid_dims(layer)
+    indexers: dict[Hashable, Any]
+    if region is None:
+        return {}
+    if isinstance(region, Mapping):
+        if not set(region) <= set(dims) or not all(
+            isinstance(cut, slice) and cut.step in (None, 1) for cut in region.values()
+        ):
+            raise ValueError(f"A region in pixels maps some of {dims} to slices with no step.")
+        indexers = dict(region)
+    elif healpix_layout(layer) is not None:
+        indexers = {dims[0]: np.flatnonzero(within(positions(layer), region))}
+    elif sky.sky_dims(layer) is not None:
+        indexers = _box(layer, region)
+    elif len(dims) == 1 and isinstance(region, tuple | list) and len(region) == 2:
+        axis = layer[dims[0]]
+        low, high = sorted(quantity(end, units_of(axis), "Each end of region") for end in region)
+        indexers = {dims[0]: np.flatnonzero((axis.values >= low) & (axis.values <= high))}
+    else:
+        raise ValueError(
+            f"{layer.name} has no sky coordinates. Give region=(start, stop) on a line, or pixels, "
+            f"as in region={{{dims[-1]!r}: slice(0, 100)}}."
+        )
+    if not layer.isel(indexers).size:
+        raise ValueError(
+            f"The region {region!r} holds no pixel of {layer.name}"
+            + (f", whose frame is {sky.frame(layer)}." if on_sky(layer) else ".")
+        )
+    return indexers
+
+
+def _box(layer: xr.DataArray, region: Any) -> dict[Hashable, Any]:
+    lon, lat, halves = sky_region(region)
+    dims = sky_axes(layer)
+    centre = array_index(layer, np.array(lon), np.array(lat))
+    if not np.isfinite(centre).all():
+        return {dims[0]: slice(0)}
+    near = {d: [int(np.clip(c, 0, layer.sizes[d] - 1))] for d, c in zip(dims, centre, strict=True)}
+    sides = [float(np.linalg.norm(side)) for side in pixel_sides(layer, layer.isel(near))]
+    cuts: dict[Hashable, Any] = {}
+    for dim, middle, side, half in zip(dims, centre, sides, (halves[-1], halves[0]), strict=True):
+        reach = half / (side if np.isfinite(side) else pixel_degrees(layer))
+        cuts[dim] = slice(
+            max(int(np.ceil(middle - reach)), 0), max(int(np.floor(middle + reach)) + 1, 0)
+        )
+    return cuts
