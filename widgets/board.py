@@ -1,0 +1,197 @@
+"""Panels alive in a notebook.
+
+HoloViews draws each panel once. After that only the arrays that changed are written to its
+Bokeh models, and all of an update travels as one message, which keeps live fits fluid.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import anywidget
+import bokeh
+import holoviews as hv
+import numpy as np
+import traitlets
+from bokeh import events, models
+from bokeh.core.json_encoder import serialize_json
+from bokeh.document import Document
+from bokeh.protocol import Protocol
+
+from . import drawing
+from .panel import Columns, Interval, Panel, Windows
+from .styles import PALETTES, plain
+
+# Bokeh's models are not thread-safe, and fits draw from a worker while callbacks draw too.
+LOCK = threading.RLock()
+HERE = Path(__file__).parent
+
+
+class _Library(anywidget.AnyWidget):
+    """Carries BokehJS to the page, once for all the boards of a kernel."""
+
+    _esm = "export default { render() {} };"
+    _css = (HERE / "widgets.css").read_text(encoding="utf-8")
+    source = traitlets.Unicode().tag(sync=True)
+    current: "_Library | None" = None
+
+    @classmethod
+    def shared(cls) -> "_Library":
+        if cls.current is None or cls.current.comm is None:
+            cls.current = cls(source=drawing.bokeh_script())
+        return cls.current
+
+
+class Board(anywidget.AnyWidget):
+    """Rows of panels that fill the width of the notebook."""
+
+    _esm = (HERE / "board.js").read_text(encoding="utf-8")
+    version = traitlets.Unicode(bokeh.__version__).tag(sync=True)
+    library = anywidget.WidgetTrait().tag(sync=True)
+    snapshot = traitlets.Dict().tag(sync=True)
+    panels: list[Panel]
+    figures: list[Any]
+
+    def __init__(self, panels: Sequence[Panel]) -> None:
+        self.on_tap: Callable[[str, float, float], None] = lambda axis, x, y: None
+        self.on_zoom: Callable[[Windows], None] = lambda windows: None
+        self._revision = 0
+        self._changes: list[Any] = []
+        with LOCK:
+            self._build(panels, {})
+            super().__init__(library=_Library.shared(), snapshot=self._whole())
+        self.layout.width = "100%"
+        self.on_msg(self._receive)
+
+    def show(self, panels: Sequence[Panel], windows: Windows) -> None:
+        """Bring the page up to date with these panels and zooms."""
+        with LOCK:
+            if list(map(_structure, panels)) != list(map(_structure, self.panels)):
+                self._build(panels, windows)
+                self._revision += 1
+                self.snapshot = self._whole()
+                return
+            for figure, old, new in zip(self.figures, self.panels, panels, strict=True):
+                _update(figure, old, new)
+            self.panels = list(panels)
+            self._set_ranges(windows)
+            self._send_changes()
+
+    def _build(self, panels: Sequence[Panel], windows: Windows) -> None:
+        self.panels = list(panels)
+        self.figures = [_render(panel) for panel in panels]
+        self._ranges: dict[str, Any] = {}
+        for figure, panel in zip(self.figures, panels, strict=True):
+            figure.x_range = self._ranges.setdefault(panel.x.name, models.Range1d())
+            figure.y_range = self._ranges.setdefault(panel.y.name, models.Range1d())
+        self._set_ranges(windows)
+        self._document = Document()
+        with self._document.models.freeze():
+            for figure in self.figures:
+                self._document.add_root(figure)
+        self._changes.clear()
+        self._document.on_change(lambda event: self._changes.append(event))
+
+    def _set_ranges(self, windows: Windows) -> None:
+        for axis in {a.name: a for panel in self.panels for a in (panel.x, panel.y)}.values():
+            (first, last), (start, end) = axis.limits, windows.get(axis.name, axis.limits)
+            self._ranges[axis.name].update(start=start, end=end, reset_start=first, reset_end=last)
+
+    def _whole(self) -> dict[str, Any]:
+        document = serialize_json(self._document.to_json(deferred=False))
+        return {"revision": self._revision, "document": document}
+
+    def _send_changes(self) -> None:
+        if not self._changes:
+            return
+        message = Protocol().create("PATCH-DOC", self._changes)
+        self._changes.clear()
+        self._revision += 1
+        content = {"kind": "patch", "revision": self._revision, "patch": message.content_json}
+        self.send(
+            {**content, "buffers": [buffer.id for buffer in message.buffers]},
+            [buffer.to_bytes() for buffer in message.buffers],
+        )
+
+    def _receive(self, _widget: object, message: dict[str, Any], _buffers: object) -> None:
+        with LOCK:
+            if message["kind"] == "tap":
+                self.on_tap(message["axes"][0], message["x"], message["y"])
+            elif message["kind"] == "zoom":
+                self._follow({name: tuple(w) for name, w in message["windows"].items()})
+            elif message["revision"] < self._revision:
+                self.send({"kind": "snapshot", **self._whole()})
+            else:
+                self.send({"kind": "current"})
+
+    def _follow(self, windows: dict[str, Interval]) -> None:
+        windows = {name: window for name, window in windows.items() if name in self._ranges}
+        for name, (start, end) in windows.items():
+            self._ranges[name].update(start=start, end=end)
+        # Echoing the zoom would drag back a user who has moved on. It still counts as a
+        # revision, so that a reloaded page asks for it.
+        self._changes.clear()
+        self._revision += 1
+        empty = {"patch": '{"events": []}', "buffers": []}
+        self.send({"kind": "patch", "revision": self._revision, **empty})
+        self.on_zoom(windows)
+
+
+def _structure(panel: Panel) -> tuple[object, ...]:
+    axes = ((axis.name, axis.log) for axis in (panel.x, panel.y))
+    return (*axes, *panel.layers, panel.span, panel.height)
+
+
+def _render(panel: Panel) -> Any:
+    figure = hv.renderer("bokeh").get_plot(drawing.overlay(panel, live=True), Document()).state
+    report = models.CustomJS(code="cb_obj.origin.document.report(cb_obj.origin, cb_obj)")
+    for event in (events.Tap, events.RangesUpdate):
+        figure.js_on_event(event, report)
+    _update(figure, None, panel)
+    return figure
+
+
+def _update(figure: Any, old: Panel | None, new: Panel) -> None:
+    figure.title.text = plain(new.title)
+    figure.xaxis.axis_label, figure.yaxis.axis_label = plain(new.x.label), plain(new.y.label)
+    if old is not None and old.sky != new.sky:
+        figure.tags = drawing.tags(new)
+    for renderer in figure.renderers:
+        data = new.layers[renderer.name]
+        if old is None or not _same(old.layers[renderer.name], data):
+            renderer.data_source.data = _glyph_data(renderer.glyph, data)
+    # Before the first fit there is nothing for a scale to measure.
+    for scale in (*figure.axis, *figure.below[1:]):
+        if old is None or old.blank != new.blank:
+            hidden = new.blank and (new.colours is None or scale not in figure.axis)
+            scale.major_label_text_alpha = scale.major_tick_line_alpha = 0 if hidden else 1
+    for legend in figure.legend:
+        for item in legend.items:
+            item.visible = len(new.layers[item.renderers[0].name]["x"]) > 0
+    if new.colours is not None and (old is None or old.colours != new.colours):
+        # A colour bar cannot change its kind of scale, so each kind gets its own.
+        kind: Any = models.LogColorMapper if new.colours.log else models.LinearColorMapper
+        if not any(isinstance(bar.color_mapper, kind) for bar in figure.below[1:]):
+            drawing.colour_bar(
+                kind(palette=PALETTES["grey"], low=1, high=2, nan_color="#00000000"), figure
+            )
+        for bar in figure.below[1:]:
+            bar.visible = isinstance(bar.color_mapper, kind)
+            if bar.visible:
+                low, high = new.colours.limits
+                bar.title = plain(new.colours.label)
+                bar.color_mapper.update(low=low, high=high, palette=PALETTES[new.colours.palette])
+                figure.renderers[0].glyph.color_mapper = bar.color_mapper
+
+
+def _same(old: Columns, new: Columns) -> bool:
+    return old is new or all(
+        np.array_equal(old[key], new[key], equal_nan=new[key].dtype.kind == "f") for key in new
+    )
+
+
+def _glyph_data(glyph: Any, data: Columns) -> dict[str, Any]:
+    """The columns under the names that HoloViews gave this glyph's fields."""
+    fields = {key: getattr(getattr(glyph, key), "field", getattr(glyph, key)) for key in data}
+    return {fields[k]: list(v) if k in ("image", "text") else v for k, v in data.items()}

@@ -1,0 +1,229 @@
+"""Panels that show curves: a 1-D fit, a cut through an image, the spectrum."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ..labelling.units import units_of
+from .maps import Look
+from .panel import NOTHING, Axis, Columns, Interval, Panel, band, columns
+from .plane import edges, visible
+from .scene import Scene, with_units
+
+MOST_POINTS = 2400
+_TWO_SIGMA = special.ndtr(-2.0)
+
+
+def interval(mean: np.ndarray, std: np.ndarray, sigmas: float) -> tuple[np.ndarray, np.ndarray]:
+    """The central interval of a log-normal with this mean and standard deviation."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        variance = np.log1p((std / mean) ** 2)
+        median, factor = mean * np.exp(-variance / 2), np.exp(sigmas * np.sqrt(variance))
+        return median / factor, median * factor
+
+
+def shot_noise(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Poisson quantiles that hold at least 95.4 % of counts, also where few are expected."""
+    low, high = (np.ceil(special.pdtrik(p, expected)) for p in (_TWO_SIGMA, 1 - _TWO_SIGMA))
+    return low, high
+
+
+def limits_of(layers: Iterable[Columns], window: Interval, log: bool) -> Interval:
+    """A range that holds all that is drawn within a window, with a margin."""
+    inside = [d["y"][(d["x"] >= min(window)) & (d["x"] <= max(window))] for d in layers]
+    y = np.concatenate([np.empty(0), *inside])
+    y = np.log(y[np.isfinite(y) & (y > 0)]) if log else y[np.isfinite(y)]
+    low, high = (y.min(), y.max()) if y.size else (0.0, 1.0)
+    margin = 0.05 * (high - low) or 0.5 * (1 if log else abs(high) or 1)
+    ends = np.array([low - margin, high + margin])
+    first, last = np.exp(ends) if log else ends
+    return float(first), float(last)
+
+
+def upright(x: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> Columns:
+    """Vertical strokes, as one line with gaps."""
+    x, low, high = np.broadcast_arrays(x, low, high)
+    gaps = np.full(x.shape, np.nan)
+    return columns(x=np.stack([x, x, gaps], -1).ravel(), y=np.stack([low, high, gaps], -1).ravel())
+
+
+class Track:
+    """The maps of a scene along one axis: all of a line, or an image's row or column `at`."""
+
+    def __init__(
+        self, scene: Scene, x: Axis, dim: str, look: Look, at: Mapping[str, float] | None = None
+    ) -> None:
+        self.scene, self.x, self.look, self._dim, self._at = scene, x, look, dim, at or {}
+        self.window = look.windows.get(x.name, x.limits)
+
+    @classmethod
+    def of_line(cls, scene: Scene, look: Look) -> "Track":
+        (dim,) = scene.dims
+        limits = edges(scene.numbers(dim, scene.ds[dim].values))
+        return cls(scene, Axis(dim, scene.label(dim), limits), dim, look)
+
+    def _along(self, array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+        for dim, value in self._at.items():
+            nearest = np.abs(self.scene.numbers(dim, array[dim].values) - value).argmin()
+            array = array.isel({dim: nearest})
+        x, y = self.scene.numbers(self._dim, array[self._dim].values), array.values.astype(float)
+        return (x, y) if x[0] <= x[-1] else (x[::-1], y[::-1])
+
+    def read(self, *arrays: xr.DataArray) -> list[np.ndarray]:
+        """Positions and values. A long line keeps each stretch's extremes of the first array."""
+        x, first = self._along(arrays[0])
+        kept = np.arange(len(x))
+        if len(x) > MOST_POINTS:
+            kept = kept[visible(x, self.window)]
+        if len(kept) > MOST_POINTS:
+            length = -(-2 * len(kept) // MOST_POINTS)
+            blocks = np.pad(kept, (0, -len(kept) % length), "edge").reshape(-1, length)
+            values, rows = first[blocks], np.arange(len(blocks))
+            lowest = np.nan_to_num(values, nan=np.inf).argmin(axis=1)
+            highest = np.nan_to_num(values, nan=-np.inf).argmax(axis=1)
+            kept = np.union1d(blocks[rows, lowest], blocks[rows, highest])
+        return [x[kept], first[kept], *(self._along(array)[1][kept] for array in arrays[1:])]
+
+    def curve(self, array: xr.DataArray | None) -> Columns:
+        if array is None:
+            return NOTHING
+        x, y = self.read(array)
+        return columns(x=x, y=y)
+
+    def _near(self, positions: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Which of these places lie on the track, or in the pixels next to it."""
+        near = np.ones(len(positions[self._dim]), dtype=bool)
+        for dim, value in self._at.items():
+            centres = self.scene.numbers(dim, self.scene.ds[dim].values)
+            near &= np.abs(positions[dim] - value) <= 1.5 * np.ptp(edges(centres)) / len(centres)
+        return near
+
+    def _sources(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Position, flux and error of the sources on the track."""
+        scene, sources = self.scene, self.scene.sources
+        if self._dim not in sources:  # a fit under way has a map but no catalogue yet
+            points = self.curve(scene.get("points"))
+            bright = points["y"] * scene.typical_exposure > 1
+            return points["x"][bright], points["y"][bright], np.zeros(bright.sum())
+        near = self._near({dim: scene.positions(dim) for dim in scene.dims})
+        flux = sources["flux"].values
+        error = np.nan_to_num(sources["flux_std"].values) if "flux_std" in sources else 0 * flux
+        return scene.positions(self._dim)[near], flux[near], error[near]
+
+    def flux(
+        self,
+        title: str,
+        span: int,
+        height: int,
+        *,
+        sample: xr.DataArray | None = None,
+        cursor: float | None = None,
+        y: Axis | None = None,
+    ) -> Panel:
+        """Diffuse flux with its bands, sources with their errors, and the data per exposure."""
+        scene, look = self.scene, self.look
+        layers = dict.fromkeys(("data", "two_sigma", "one_sigma"), NOTHING)
+        layers["data"] = self.curve(scene.get("rate"))
+        if scene.get("diffuse_std") is not None:
+            x, mean, std = self.read(scene["diffuse"], scene["diffuse_std"])
+            layers["one_sigma"] = band(x, *interval(mean, std, 1))
+            layers["two_sigma"] = band(x, *interval(mean, std, 2))
+        layers["diffuse"] = self.curve(scene.get("diffuse"))
+        layers["sample"] = self.curve(sample)
+        layers["truth"] = self.curve(scene.get("true_diffuse") if look.truth else None)
+        true = scene.true_sources
+        near = self._near(true) & look.truth
+        layers["true_sources"] = columns(x=true[self._dim][near], y=true["flux"][near])
+        x, flux, error = self._sources()
+        layers["sources"] = columns(x=x, y=flux)
+        # A faint source or a count just above the background must not stretch a log axis.
+        data = layers["data"]
+        clear = data["y"] * scene.typical_exposure > 0.3 if look.log else slice(None)
+        setting = {
+            **layers,
+            "sources": columns(x=x, y=flux + error),
+            "data": {key: column[clear] for key, column in data.items()},
+        }
+        y = y or Axis(
+            "flux",
+            with_units("Flux", scene.flux_units),
+            limits_of(setting.values(), self.window, look.log),
+            look.log,
+        )
+        bottom, top = y.limits
+        layers["stems"] = upright(x, bottom, flux)
+        layers["errors"] = upright(x, np.maximum(flux - error, bottom), flux + error)
+        layers["cursor"] = NOTHING if cursor is None else upright(np.array([cursor]), bottom, top)
+        return Panel(title, self.x, y, _drawable(layers, y), span, height)
+
+    def counts(self, span: int, height: int) -> Panel:
+        """The data within the scatter that the fit predicts."""
+        x, expected = self.read(self.scene["expected"])
+        low, high = shot_noise(expected)
+        layers = {
+            "noise": band(x, low, high),
+            "counts": self.curve(self.scene["counts"]),
+            "expected": columns(x=x, y=expected),
+        }
+        bottom, top = limits_of(layers.values(), self.window, self.look.log)
+        if self.look.log:
+            bottom = max(bottom, min(0.1, top / 100))
+        y = Axis("counts", "Counts per pixel", (bottom, top), self.look.log)
+        return Panel("Data and predicted counts", self.x, y, _drawable(layers, y), span, height)
+
+    def residual(self, span: int, height: int) -> Panel:
+        points = self.curve(self.scene["residual"])
+        reach = max(5.0, *map(abs, limits_of([points], self.window, False)))
+        layers = {
+            "tolerance": band(np.array(self.x.limits), np.full(2, -2.0), np.full(2, 2.0)),
+            "residual": points,
+        }
+        y = Axis("residual", "Residual [σ]", (-reach, reach))
+        return Panel("Residual, with ±2 σ", self.x, y, layers, span, height)
+
+
+def _drawable(layers: Mapping[str, Columns], y: Axis) -> Mapping[str, Columns]:
+    """On a log axis, put zeros below the frame, so that lines and bands run down to its edge."""
+    if not y.log:
+        return layers
+    return {
+        name: {**data, "y": np.where(data["y"] <= 0, y.limits[0] / 2, data["y"])}
+        for name, data in layers.items()
+    }
+
+
+def _power(scene: Scene | None, name: str) -> Columns:
+    if scene is None or name not in scene.ds:
+        return NOTHING
+    power = scene.ds[name]
+    k, values = power[power.dims[0]].values, power.values
+    return columns(x=k[(k > 0) & (values > 0)], y=values[(k > 0) & (values > 0)])
+
+
+def spectrum(scene: Scene, look: Look, span: int, height: int, kept: Scene | None = None) -> Panel:
+    """The power spectrum of the log diffuse flux."""
+    ds = scene.ds
+    layers = {"one_sigma": NOTHING}
+    if "power_std" in ds:
+        k, power = ds[ds["power"].dims[0]].values, ds["power"].where(ds["power"] > 0).values
+        # The error is that of the logarithm, times the power.
+        factor = np.exp(np.minimum(ds["power_std"].values / power, 50))
+        layers["one_sigma"] = band(k[k > 0], (power / factor)[k > 0], (power * factor)[k > 0])
+    layers["power"], layers["kept"] = _power(scene, "power"), _power(kept, "power")
+    layers["truth"] = _power(scene if look.truth else None, "true_power")
+    if scene.healpix is not None:
+        labels = "Multipole ℓ", "C(ℓ) of log flux [sr]"
+    else:
+        units = units_of(ds["k"]) if "k" in ds.coords else ""
+        power_units = units_of(ds["power"]) if "power" in ds else ""
+        labels = with_units("Wavenumber k", units), with_units("P(k) of log flux", power_units)
+    curves = [layers[name] for name in ("power", "kept", "truth")]
+    k = np.concatenate([curve["x"] for curve in curves])
+    x = Axis("wavenumber", labels[0], limits_of([columns(x=k, y=k)], (0, np.inf), True), True)
+    window = look.windows.get(x.name, x.limits)
+    # Where the data say nothing the band is vast, so the curves set the range.
+    bottom, top = limits_of(curves, window, True)
+    y = Axis("power", labels[1], (bottom / 3, top * 3), True)
+    return Panel("Diffuse power spectrum", x, y, _drawable(layers, y), span, height)

@@ -1,0 +1,165 @@
+"""Flat images: their axes, and the part of them that a screen can show."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import xarray as xr
+
+from ..labelling import sky
+from .panel import Axis, Columns, Interval, Windows, columns, image
+from .scene import Scene
+
+# No image is sent with more pixels than this along a side.
+SCREEN = 400
+
+
+class Canvas(Protocol):
+    """A way to lay the maps of a scene out flat."""
+
+    x: Axis
+    y: Axis
+    sky: dict[str, object] | None
+    furniture: dict[str, Columns]
+
+    def raster(
+        self, array: xr.DataArray, windows: Windows, rule: str, least: int
+    ) -> tuple[Columns, int]:
+        """The visible part of a map, and how many of its pixels `rule` merged into one.
+
+        Blocks are `least` pixels wide, or wider where the screen could not show them.
+        """
+
+    def sources(self, scene: Scene) -> Columns: ...
+
+    def true_sources(self, scene: Scene) -> Columns: ...
+
+
+def merge(values: np.ndarray, starts: list[np.ndarray], rule: str) -> np.ndarray:
+    """Merge the blocks that begin at `starts` along each axis, ignoring NaN.
+
+    The rule "peak" keeps sources visible, "sum" adds up, and any other averages.
+    """
+
+    def over_blocks(operation: np.ufunc, array: np.ndarray) -> np.ndarray:
+        for axis in reversed(range(array.ndim)):
+            array = operation.reduceat(array, starts[axis], axis=axis, dtype=float)
+        return array
+
+    if rule == "peak":
+        return over_blocks(np.fmax, values)
+    known = np.isfinite(values)
+    if known.all():
+        sizes = [np.diff(s, append=n) for s, n in zip(starts, values.shape, strict=True)]
+        count = (np.multiply.outer(*sizes) if values.ndim == 2 else sizes[0]).astype(float)
+    else:
+        values, count = np.where(known, values, 0), over_blocks(np.add, known)
+        count[count == 0] = np.nan
+    return over_blocks(np.add, values) / (np.sign(count) if rule == "sum" else count)
+
+
+def edges(centres: np.ndarray) -> Interval:
+    """The outer edges of evenly spaced pixels, ascending."""
+    half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5
+    return float(centres.min() - half), float(centres.max() + half)
+
+
+def visible(centres: np.ndarray, window: Interval) -> slice:
+    """The ascending pixels that touch a window: at least one, even far outside."""
+    first, last = np.searchsorted(centres, sorted(window))
+    first = min(max(first - 1, 0), len(centres) - 1)
+    return slice(int(first), int(min(max(last + 1, first + 1), len(centres))))
+
+
+def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def lattice(
+    x: Interval, y: Interval, to_vectors: Callable[..., np.ndarray], equatorial: bool, size: int
+) -> dict[str, object]:
+    """Directions on the sky across a plot, for `axes.js` to interpolate."""
+    vectors = to_vectors(*np.meshgrid(np.linspace(*x, size), np.linspace(*y, size))).ravel()
+    return {
+        "x": list(x),
+        "y": list(y),
+        "size": size,
+        "vectors": [round(v, 10) if np.isfinite(v) else None for v in vectors.tolist()],
+        "oval": bool(np.isnan(vectors).any()),
+        "equatorial": equatorial,
+    }
+
+
+class Plane:
+    """A regular image, in its own coordinates; with a WCS, north is up and east is left."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self.furniture: dict[str, Columns] = {}
+        row, column = scene.dims
+        y, x = (edges(self.centres(scene["counts"], dim)) for dim in scene.dims)
+        self.x, self.y = Axis(column, scene.label(column), x), Axis(row, scene.label(row), y)
+        self.sky: dict[str, object] | None = None
+        if sky.sky_dims(scene.ds) == (row, column):
+            self._orient(x, y)
+
+    def _orient(self, x: Interval, y: Interval) -> None:
+        def to_vectors(across: np.ndarray, up: np.ndarray) -> np.ndarray:
+            found = sky.to_sky(self._scene.ds, {self.x.name: across, self.y.name: up})
+            assert found is not None
+            return unit_vectors(*found)
+
+        small = 1e-3 * min(x[1] - x[0], y[1] - y[0])
+        steps = np.array([0, small, 0]), np.array([0, 0, small])
+        centre, right, up = to_vectors(np.mean(x) + steps[0], np.mean(y) + steps[1])
+        right, up = right - centre, up - centre
+        turned = bool(abs(right[2]) > abs(up[2]))
+        if not turned and up[2] < 0:
+            y, up = y[::-1], -up
+        # Seen from inside the sphere, right × up points at the viewer.
+        if np.cross(right, up) @ centre > 0:
+            x = x[::-1]
+        frame = self._scene.frame
+        wide = np.linalg.norm(right) / small * max(np.ptp(x), np.ptp(y)) > 0.5
+        self.sky = lattice(x, y, to_vectors, frame.equatorial, 49 if wide else 17)
+        self.sky["turned"] = turned
+        labels = frame.labels[::-1] if turned else frame.labels
+        self.x, self.y = Axis(self.x.name, labels[0], x), Axis(self.y.name, labels[1], y)
+
+    def centres(self, array: xr.DataArray, dim: str) -> np.ndarray:
+        return self._scene.numbers(dim, array[dim].values)
+
+    def raster(
+        self, array: xr.DataArray, windows: Windows, rule: str, least: int
+    ) -> tuple[Columns, int]:
+        values, origins, steps = array.values, [], []
+        for number, axis in enumerate((self.y, self.x)):
+            centres = self.centres(array, axis.name)
+            if centres[0] > centres[-1]:
+                centres, values = centres[::-1], np.flip(values, number)
+            low, high = edges(centres)
+            # A small image is sent whole, so that panning it needs no kernel.
+            window = windows.get(axis.name, axis.limits) if len(centres) > SCREEN else axis.limits
+            part = visible(centres, window)
+            values = values[part] if number == 0 else values[:, part]
+            steps.append((high - low) / len(centres))
+            origins.append(low + part.start * steps[-1])
+        factor = max(least, -(-max(values.shape) // SCREEN))
+        if rule == "peak":
+            # A single pixel would be lost among hundreds on a small panel.
+            in_view = np.ptp(windows.get(self.x.name, self.x.limits)) / steps[1]
+            factor = max(factor, int(np.ceil(min(in_view, values.shape[1]) / 90)))
+        if factor > 1:
+            values = merge(values, [np.arange(0, n, factor) for n in values.shape], rule)
+        y, x = (
+            (origin, origin + size * factor * step)
+            for origin, size, step in zip(origins, values.shape, steps, strict=True)
+        )
+        return image(values, x, y), factor**2
+
+    def sources(self, scene: Scene) -> Columns:
+        return columns(x=scene.positions(self.x.name), y=scene.positions(self.y.name))
+
+    def true_sources(self, scene: Scene) -> Columns:
+        return columns(x=scene.true_sources[self.x.name], y=scene.true_sources[self.y.name])

@@ -1,0 +1,256 @@
+"""One line, image or sphere out of a Dataset, with everything that the plots ask of it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from .. import scaling
+from ..labelling import sky
+from ..labelling.healpix import healpix_layout
+from ..labelling.result import flux_units
+from ..labelling.units import units_of
+
+_SKY_MAPS = ("diffuse", "points", "diffuse_std", "true_diffuse", "true_points")
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+class Frame(NamedTuple):
+    labels: tuple[str, str]
+    symbols: tuple[str, str]
+    equatorial: bool = False
+
+
+def frame_of(ds: xr.Dataset) -> Frame:
+    name = sky.frame(ds) or ""
+    if name == "galactic":
+        return Frame(("Galactic longitude", "Galactic latitude"), ("l", "b"))
+    if name in ("icrs", "fk5", "fk4"):
+        return Frame((f"Right ascension ({name.upper()})", "Declination"), ("RA", "Dec"), True)
+    if "ecliptic" in name:
+        return Frame(("Ecliptic longitude", "Ecliptic latitude"), ("λ", "β"))
+    return Frame(("Longitude", "Latitude"), ("Longitude", "Latitude"))
+
+
+def with_units(label: str, units: str) -> str:
+    """A label and its units, with FITS powers such as cm2 or deg-1 raised."""
+    raised = re.sub(r"(?<=[a-z])(?<!\de)-?\d\b", lambda power: power[0].translate(_RAISED), units)
+    return f"{label} [{raised}]" if units else label
+
+
+def independent_dims(ds: xr.Dataset, over: Sequence[str] = ()) -> list[str]:
+    """The dimensions along which a Dataset holds separate fits."""
+    if "counts" not in ds:
+        raise ValueError("This Dataset has no 'counts'. Make one with d3po_xr.read or simulate.")
+    dims = scaling.independent(ds, over)
+    if unknown := [dim for dim in dims if dim not in ds.dims]:
+        raise ValueError(f"over names {unknown[0]!r}, but the counts have {ds['counts'].dims}.")
+    return list(dims)
+
+
+def grid_dims(ds: xr.Dataset) -> list[str]:
+    other = (*independent_dims(ds), "observation")
+    return [str(dim) for dim in ds["counts"].dims if dim not in other]
+
+
+def choices(ds: xr.Dataset) -> dict[str, list[str]]:
+    """For each dimension that does not fit on the screen, a label for each of its positions."""
+    grid = grid_dims(ds)
+    on_sky = sky.sky_dims(ds) or ()
+    shown = on_sky if on_sky and set(on_sky) <= set(grid) else grid[-2:]
+    dims = [*independent_dims(ds), *(d for d in grid if d not in shown)]
+    if "observation" in ds["counts"].dims:
+        dims.append("observation")
+    return {dim: labels_along(ds, dim) for dim in dims}
+
+
+def first_sound_fit(result: xr.Dataset) -> dict[str, int]:
+    """Where to begin in a result of many fits. A lazy one is not computed to find out."""
+    failed = result.get("failed")
+    if failed is None or failed.chunks is not None:
+        return {}
+    place = np.unravel_index(failed.values.argmin(), failed.shape)
+    return {str(dim): int(index) for dim, index in zip(failed.dims, place, strict=True)}
+
+
+def labels_along(ds: xr.Dataset, dim: str) -> list[str]:
+    ends = [ds.coords.get(name) for name in ("energy_min", "energy_max")]
+    parts = [end for end in ends if end is not None and end.dims == (dim,)] or [ds[dim]]
+
+    def text(value: object) -> str:
+        return f"{float(f'{value:.4g}'):g}" if isinstance(value, np.floating) else str(value)
+
+    rows = zip(*(part.values for part in parts), strict=True)
+    return [f"{' to '.join(map(text, row))} {units_of(parts[0])}".strip() for row in rows]
+
+
+class Scene:
+    """An observation or a result at one position of each of its `choices`."""
+
+    def __init__(
+        self, ds: xr.Dataset, chosen: Mapping[str, int] | None = None, *, catalogue: bool = True
+    ) -> None:
+        chosen = {**dict.fromkeys(choices(ds), 0), **(chosen or {})}
+        # Sources and samples belong to a whole fit, of which the screen may show one slice.
+        self.fit = ds.isel({dim: chosen.pop(dim) for dim in independent_dims(ds)})
+        #: Why this one of several fits has no result; its maps are then NaN.
+        self.failure = ""
+        try:
+            self.fit = scaling.single(self.fit)
+        except ValueError as error:
+            self.failure = str(error)
+        self._slice = chosen
+        self._catalogue = catalogue and not self.failure
+        self._cache: dict[str, xr.DataArray | None] = {}
+        self.ds = self.fit.isel(chosen)
+        self.healpix = healpix_layout(self.ds)
+        on_screen = [dim for dim in grid_dims(ds) if dim not in chosen]
+        on_sky = sky.sky_dims(self.ds) or ()
+        self.dims = list(on_sky) if set(on_sky) == set(on_screen) else on_screen
+        self.frame = frame_of(self.ds)
+
+    @property
+    def flux_units(self) -> str:
+        stated = units_of(self.ds["diffuse"]) if "diffuse" in self.ds else ""
+        return stated or flux_units(self.ds) or "count / exposure"
+
+    def label(self, dim: str) -> str:
+        coordinate = self.ds[dim]
+        name = str(coordinate.attrs.get("long_name", dim))
+        if coordinate.dtype.kind == "M":
+            return f"{name} [s since {np.datetime_as_string(coordinate.values[0], 's')}]"
+        if coordinate.dtype.kind == "m":
+            return with_units(name, "s")
+        numbered = np.array_equal(coordinate.values, np.arange(coordinate.size))
+        return with_units(name, units_of(coordinate) or ("pixel" if numbered else ""))
+
+    def numbers(self, dim: str, values: np.ndarray) -> np.ndarray:
+        """Coordinate values as floats; dates as seconds since the first."""
+        if values.dtype.kind == "M":
+            values = values - self.ds[dim].values[0]
+        if values.dtype.kind == "m":
+            values = values / np.timedelta64(1, "s")
+        return values.astype(float) if values.dtype.kind in "iuf" else np.arange(len(values)) * 1.0
+
+    def get(self, name: str) -> xr.DataArray | None:
+        """A map in memory, on `dims` in their order, or None if the Dataset lacks it."""
+        if name not in self._cache:
+            self._cache[name] = self._derive(name)
+        return self._cache[name]
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        found = self.get(name)
+        if found is None:
+            raise ValueError(f"This Dataset has no {name!r}. Make a result with ds.d3po.fit().")
+        return found
+
+    def _derive(self, name: str) -> xr.DataArray | None:
+        if name == "uncertainty":
+            if self.get("diffuse_std") is None:
+                return None
+            return 100 * self["diffuse_std"] / self["diffuse"].where(self["diffuse"] > 0)
+        if name == "rate":
+            signal = self["counts"] - self._on_counts("background", 0)
+            return signal / self._on_counts("exposure", 1)
+        if name not in self.ds:
+            return None
+        found = self._arranged(self.ds[name])
+        if name not in _SKY_MAPS:
+            used = (self._on_counts("exposure", 1) > 0) & (self._on_counts("mask", 1) > 0)
+            return found if np.all(used) else found.where(used)
+        return found
+
+    def _on_counts(self, name: str, default: float) -> np.ndarray | float:
+        if name not in self.ds:
+            return default
+        return self.ds[name].variable.set_dims({d: self.ds.sizes[d] for d in self.dims}).values
+
+    def _arranged(self, array: xr.DataArray) -> xr.DataArray:
+        return array.isel(self._slice, missing_dims="ignore").transpose(*self.dims).compute()
+
+    @property
+    def has_samples(self) -> bool:
+        return "diffuse_std" in self.ds and "tile" not in self.ds.attrs
+
+    def sample(self, number: int) -> tuple[xr.DataArray, xr.DataArray]:
+        """The diffuse and point flux of one posterior draw, the same each time."""
+        draw = self.fit.d3po.samples(1, seed=number).isel(sample=0, drop=True)
+        return self._arranged(draw["diffuse"]), self._arranged(draw["points"])
+
+    @cached_property
+    def sources(self) -> xr.Dataset:
+        """The rows of `listed` that are not tentative."""
+        listed = self.listed
+        return listed.isel(source=~listed["tentative"].values) if "tentative" in listed else listed
+
+    @cached_property
+    def listed(self) -> xr.Dataset:
+        """The catalogue, tentative rows last, or the part of it in the slice on the screen."""
+        if not self._catalogue or "points" not in self.fit:
+            return xr.Dataset({"flux": ("source", np.empty(0))})
+        sources = self.fit.d3po.sources()
+        for dim, index in self._slice.items():
+            if dim != "observation":
+                axis = self.numbers(dim, self.fit[dim].values)
+                distance = np.abs(self.numbers(dim, sources[dim].values)[:, np.newaxis] - axis)
+                sources = sources.isel(source=distance.argmin(axis=1) == index)
+        if "tentative" not in sources:
+            return sources
+        return sources.isel(source=np.argsort(sources["tentative"].values, kind="stable"))
+
+    def positions(self, name: str, *, tentative: bool = False) -> np.ndarray:
+        """A coordinate of every source."""
+        rows = self.listed if tentative else self.sources
+        return self.numbers(name, rows[name].values) if name in rows else np.empty(0)
+
+    def place(self, row: int, *names: str) -> list[float]:
+        """Coordinates of one row of `listed`."""
+        return [float(self.positions(name, tentative=True)[row]) for name in names]
+
+    @cached_property
+    def true_sources(self) -> dict[str, np.ndarray]:
+        """Flux and position (on the sphere, `lon` and `lat`) of true sources, brightest first."""
+        found = self._true_sources()
+        order = np.argsort(-found["flux"])
+        return {name: column[order] for name, column in found.items()}
+
+    def _true_sources(self) -> dict[str, np.ndarray]:
+        names = self.dims if self.healpix is None else ["lon", "lat"]
+        listed = {name: self.ds.get(f"true_source_{name}") for name in ("flux", *names)}
+        whole = not self._slice.keys() - {"observation"}
+        if whole and all(column is not None and column.ndim == 1 for column in listed.values()):
+            return {name: np.asarray(column, float) for name, column in listed.items()}
+        points = self.get("true_points")
+        if points is None:
+            return dict.fromkeys(listed, np.empty(0))
+        # Under the paper's prior every pixel holds a source, nearly all of them invisible.
+        bright = points.values >= 5 / self.typical_exposure
+        flux, indices = points.values[bright], np.nonzero(bright)
+        if self.healpix is not None:
+            places = sky.to_sky(self.ds, {"cell_ids": self.healpix.cell_ids[indices[0]]})
+            return dict(zip(listed, (flux, *(places or ())), strict=True))
+        # A source between pixel centres is spread over the pixels around it.
+        groups = ndimage.label(bright)[0][bright] - 1
+        found: dict[str, np.ndarray] = {"flux": np.bincount(groups, flux)}
+        for dim, index in zip(self.dims, indices, strict=True):
+            centres = self.numbers(dim, points[dim].values)[index]
+            found[dim] = np.bincount(groups, flux * centres) / found["flux"]
+        return found
+
+    @cached_property
+    def grain(self) -> int:
+        """The side of a block that holds about two photons. Smaller ones show only speckle."""
+        counts = self["counts"].values
+        mean = np.nansum(counts) / max(np.isfinite(counts).sum(), 1)
+        side = 2 ** np.round(np.log2(2 / max(mean, 1e-6)) / 2)
+        return int(max(1, min(side, np.sqrt(counts.size) / 32)))
+
+    @cached_property
+    def typical_exposure(self) -> float:
+        exposure = self.ds["exposure"].values if "exposure" in self.ds else np.ones(1)
+        exposed = exposure[exposure > 0]
+        return float(exposed.mean()) if exposed.size else 1.0

@@ -1,0 +1,75 @@
+"""The look of every layer and figure."""
+
+from typing import Any, NamedTuple
+
+from bokeh import palettes
+
+# The Okabe-Ito colours, which readers with any common colour blindness can tell apart.
+ORANGE, BLUE, GREEN, PINK, SKY = "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9"
+INK, GREY, MINT = "#222222", "#8a8a8a", "#5CF2C0"
+UNOBSERVED = "#d9d9d9"
+
+SEQUENTIAL = ("inferno", "viridis", "cividis", "magma", "grey")
+PALETTES = {name: list(getattr(palettes, name)(256)) for name in SEQUENTIAL}
+PALETTES["diverging"] = list(palettes.interp_palette(palettes.RdBu11, 255))
+
+
+class Style(NamedTuple):
+    element: str
+    legend: str
+    options: dict[str, Any]
+
+
+def _line(legend: str, colour: str, width: float = 1.5, **more: Any) -> Style:
+    return Style("Curve", legend, {"color": colour, "line_width": width, **more})
+
+
+def _area(legend: str, colour: str, alpha: float) -> Style:
+    return Style("Area", legend, {"fill_color": colour, "fill_alpha": alpha, "line_alpha": 0})
+
+
+def _marks(legend: str, colour: str, size: float, **more: Any) -> Style:
+    return Style("Scatter", legend, {"color": colour, "size": size, **more})
+
+
+_ON_ANY_COLOUR = {
+    "text_color": "white",
+    "text_font_size": "11px",
+    "background_fill_color": "#00000066",
+}
+
+LAYERS = {
+    "image": Style("Image", "", {}),
+    "graticule": _line("", "#b5b5b5", 0.7, alpha=0.6),
+    "outline": _line("", INK, 1),
+    "degrees": Style("Labels", "", _ON_ANY_COLOUR),
+    "true_contours": _line("", MINT, 0.8, alpha=0.85),
+    "true_places": _marks("", MINT, 14, marker="square", fill_alpha=0, line_width=0.7),
+    "places": _marks("", SKY, 11, fill_alpha=0, line_width=1),
+    "guide": _line("", "white", 1, line_dash="dashed"),
+    "two_sigma": _area("2 σ", ORANGE, 0.18),
+    "one_sigma": _area("1 σ", ORANGE, 0.35),
+    "noise": _area("2 σ shot noise", GREY, 0.3),
+    "tolerance": _area("", GREY, 0.2),
+    "data": _marks("Data", GREY, 2.5, line_alpha=0),
+    "counts": _marks("Data", PINK, 3, line_alpha=0),
+    "residual": _marks("", INK, 2.5, line_alpha=0, fill_alpha=0.7),
+    "expected": _line("Predicted", INK, 1.2),
+    "diffuse": _line("Diffuse", ORANGE, 1.8),
+    "power": _line("Fit", ORANGE, 1.8),
+    "kept": _line("Kept", BLUE, 1.8),
+    "sample": _line("Sample", INK, 1),
+    "truth": _line("Truth", GREEN, 1.5, line_dash="dashed"),
+    "stems": _line("", BLUE, 1, alpha=0.4),
+    "errors": _line("", BLUE, 2),
+    "sources": _marks("Sources", BLUE, 6),
+    "true_sources": _marks("True sources", GREEN, 10, marker="square", fill_alpha=0),
+    "equal": _line("", GREY, 1),
+    "missed": _marks("Missed", ORANGE, 8, marker="inverted_triangle"),
+    "cursor": _line("", INK, 1, line_dash="dotted"),
+}
+
+
+def plain(text: str) -> str:
+    """Text from a header, such that Bokeh does not take it for TeX."""
+    return text.replace("$", "$\u200b").replace("\\", "\\\u200b")
