@@ -1,0 +1,226 @@
+"""`ds.d3po`: unpack, call, relabel. It keeps no state, and imports its work on first use."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    from .fitting import Snapshot
+
+Path = str | os.PathLike[str]
+
+
+@xr.register_dataset_accessor("d3po")
+class D3POAccessor:
+    """Fits an observation, and answers questions about a result."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def fit(
+        self,
+        *,
+        method: str = "gibbs",
+        spectrum: Any = "critical",
+        alpha: Any = 1.0,
+        q: Any = 1e-12,
+        sigma: Any = 1.0,
+        beta: Any = 1.5,
+        eta: Any = None,
+        diffuse: bool = True,
+        points: bool = True,
+        point_model: str | None = None,
+        oversample: int = 1,
+        fit_background: bool = False,
+        over: Hashable | Sequence[Hashable] = (),
+        start: xr.Dataset | None = None,
+        seed: int = 0,
+        draws: int | None = None,
+        max_cycles: int = 200,
+        progress: bool | None = None,
+        callback: Callable[[Snapshot], object] | None = None,
+        checkpoint: Path | None = None,
+        threads: int | None = None,
+    ) -> xr.Dataset:
+        """Denoise, deconvolve and decompose the counts. The defaults need no tuning.
+
+        Parameters
+        ----------
+        method
+            "gibbs", "laplace" (the paper's MAP-G) or "map" (MAP-δ, which gives no error maps).
+        spectrum
+            "critical", "classical", or a fixed `power`: a DataArray on `k` or `ell`, or a function.
+        alpha, q, sigma
+            The spectrum's prior: inverse-gamma shape and scale, and the change of slope that is
+            tolerated in one e-fold of k. Numbers, or DataArrays on `k` or `ell`.
+        beta, eta
+            The point fluxes' prior: slope and scale. Numbers or maps. `eta` is in counts at the
+            typical exposure; None learns it. Raise it in the pixels of known sources.
+        diffuse, points
+            False switches that component off.
+        point_model
+            "sources" gives each source a free position and a probability; it is the default for
+            "gibbs". "pixels" is the paper's flux in each pixel, and the default otherwise.
+        oversample
+            Fit on a sky grid this many times finer than the data's.
+        fit_background
+            Fit the level of `background`, once for each observation.
+        over
+            Dimensions besides `band` that hold independent fits. A prior given as a DataArray on a
+            new dimension is swept along it. Many fits of Dask-backed data give a lazy result.
+        start
+            An earlier result to start from. An unfinished run of the same fit is resumed.
+        seed, draws
+            The seed and number of the posterior draws behind the errors; 0 draws gives rough ones.
+        max_cycles
+            After this many, the fit ends with a `ConvergenceWarning` and `converged = 0`.
+        progress
+            Show a progress bar. By default there is one in a terminal or a notebook.
+        callback
+            Called after each cycle with an object that has `cycle`, `change` and `result()`.
+            Returning True stops the fit.
+        checkpoint
+            A file that keeps the work so far. The same call resumes from it.
+        threads
+            The most threads to use. The default follows OMP_NUM_THREADS and its like.
+        """
+        options = {name: value for name, value in locals().items() if name not in ("self", "over")}
+        from . import scaling
+        from .fitting import fit_one
+
+        ds = scaling.observation(self._ds)
+        fits = scaling.swept(ds, over, options)
+        if fits.attrs["over"]:
+            return scaling.fit_many(ds, fits, options)
+        if isinstance(start, xr.Dataset):
+            options["start"] = scaling.single(start)
+        if checkpoint is not None:
+            from .export.checkpoint import Checkpoint
+
+            options["checkpoint"] = partial(Checkpoint, checkpoint)
+        return fit_one(ds, **options)
+
+    def fit_tiles(
+        self,
+        path: Path,
+        *,
+        tile: int = 512,
+        overlap: int | None = None,
+        overwrite: bool = False,
+        checkpoint: Path | None = None,
+        progress: bool | None = None,
+        **settings: Any,
+    ) -> xr.Dataset:
+        """Fit a mosaic as overlapping tiles with one spectrum, on Dask, and write it to Zarr.
+
+        Returns the written result, opened lazily.
+
+        Parameters
+        ----------
+        tile, overlap
+            The side of a tile, and how much further each is fitted on every side, in pixels.
+            The default overlap is six FWHM of the PSF, and at least 24.
+        checkpoint
+            A folder that keeps each tile's fit. The same call resumes from it.
+        settings
+            As for `fit`, without `oversample`, `fit_background`, `over`, `start` and `callback`.
+        """
+        from .scaling import fit_tiles
+
+        options = {"overwrite": overwrite, "checkpoint": checkpoint, "progress": progress}
+        return fit_tiles(self._ds, path, tile=tile, overlap=overlap, **options | settings)
+
+    def predict(self, flux: Any, *, outside: str = "dark") -> xr.DataArray:
+        """Expected counts for a flux map: exposure × (PSF ⊛ flux) + background, 0 where masked.
+
+        The sky beyond the map is "dark", or continues the "nearest" pixel. A fit infers it, so its
+        `expected` differs from the prediction for its maps within a PSF's reach of the edge.
+        """
+        from .scaling import predict
+
+        return predict(self._ds, flux, outside)
+
+    def sources(self) -> xr.Dataset:
+        """The catalogue: one row a source, brightest first. Doubtful ones are `tentative`.
+
+        With bands or sweeps, a row holds the source's flux in each fit, `detected` there or not,
+        and tentative sources are left out.
+        """
+        from .scaling import sources
+
+        return sources(self._ds)
+
+    def samples(self, n: int, *, seed: int = 0) -> xr.Dataset:
+        """`n` posterior draws of `diffuse` and `points`, along `sample`."""
+        from .scaling import samples
+
+        return samples(self._ds, n, seed)
+
+    def flux(self, region: Any = None) -> xr.Dataset:
+        """`diffuse`, `points` and `total` flux in a region, each with its `_std`.
+
+        The region is a map of true and false or of weights, or slices by dimension such as
+        `{"x": slice(-1, 1)}`. The default is the whole field.
+        """
+        from .scaling import flux
+
+        return flux(self._ds, region)
+
+    def validate(self, *, seed: int = 0) -> xr.Dataset:
+        """Residual statistics by scale, and how well half of the photons predict the rest."""
+        from .scaling import validate
+
+        return validate(self._ds, seed)
+
+    def plot(self, **options: Any) -> Any:
+        """A HoloViews layout of the result."""
+        from . import widgets
+
+        return widgets.plot(self._ds, **options)
+
+    def dashboard(self, **options: Any) -> Any:
+        """An interactive explorer of the result, for a notebook."""
+        from . import widgets
+
+        return widgets.dashboard(self._ds, **options)
+
+    def explore(self, **settings: Any) -> Any:
+        """A notebook panel that fits the observation and refits it as the priors change."""
+        from . import widgets
+
+        return widgets.explore(self._ds, **settings)
+
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write netCDF, or Zarr if the name ends in .zarr, without ever leaving half a file."""
+        from .export import save
+
+        save(self._ds, path, overwrite=overwrite)
+
+    def to_fits(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write the maps with WCS or HEALPix headers, the spectrum and the catalogue."""
+        from .export import check_target, to_fits
+        from .scaling import sources
+
+        check_target(path, overwrite)
+        result = self._ds.compute()
+        to_fits(result, sources(result), path, overwrite=overwrite)
+
+    def to_table(self) -> Any:
+        """A catalogue, or the catalogue of a result, as an astropy Table."""
+        from .export import to_table
+
+        return to_table(self._catalogue())
+
+    def write_sources(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write a catalogue, or that of a result, as .csv, .ecsv, .fits or DS9 regions (.reg)."""
+        from .export import write_sources
+
+        write_sources(self._catalogue(), path, overwrite=overwrite)
+
+    def _catalogue(self) -> xr.Dataset:
+        return self._ds if "source" in self._ds.dims else self.sources()
