@@ -1,0 +1,86 @@
+"""Real examples come from a folder, the cache or a download: here, from a loopback server."""
+
+import hashlib
+import socket
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
+
+import pytest
+
+from d3po_xr import examples
+
+CONTENT = b"some photons"
+NAME = "sky/counts.fits"
+
+
+@pytest.fixture
+def origin(monkeypatch, tmp_path):
+    """A server in place of the data's origin, and an empty cache."""
+    state = SimpleNamespace(answer=CONTENT, requests=[], cache=tmp_path / "cache")
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            state.requests.append(self.path)
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(state.answer)
+
+    folder = examples._Folder("data/v1", {"counts.fits": hashlib.sha256(CONTENT).hexdigest()})
+    monkeypatch.setattr(examples, "_FOLDERS", {"sky": folder})
+    monkeypatch.setattr(examples, "_cache", lambda: state.cache)
+    monkeypatch.delenv("D3PO_XR_DATA", raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        monkeypatch.setattr(examples, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield state
+        server.shutdown()
+
+
+def test_a_file_is_downloaded_once_and_again_if_the_cache_is_damaged(origin):
+    path = examples.path(NAME)
+    assert path == examples.path(NAME) == origin.cache / NAME
+    assert origin.requests == ["/data/v1/counts.fits"]
+    path.write_bytes(b"some pho")
+    assert examples.path(NAME).read_bytes() == CONTENT
+
+
+def test_a_wrong_download_is_discarded(origin):
+    origin.answer = b"<html>Please log in</html>"
+    with pytest.raises(ValueError, match="fails its checksum"):
+        examples.path(NAME)
+    assert [path for path in origin.cache.rglob("*") if path.is_file()] == []
+
+
+def test_offline_it_says_what_to_do_and_that_works(origin, monkeypatch):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setattr(examples, "_HOST", f"http://127.0.0.1:{deaf.getsockname()[1]}")
+        with pytest.raises(OSError, match="D3PO_XR_DATA") as raised:
+            examples.path(NAME)
+        assert f"save it as {origin.cache / NAME}" in str(raised.value)
+        (origin.cache / NAME).write_bytes(CONTENT)
+        assert examples.path(NAME).read_bytes() == CONTENT
+
+
+def test_a_named_folder_is_checked_and_nothing_is_downloaded(origin, monkeypatch, tmp_path):
+    monkeypatch.setenv("D3PO_XR_DATA", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match="Save http://127.0.0.1.*counts.fits there"):
+        examples.path(NAME)
+    (tmp_path / "sky").mkdir()
+    (tmp_path / NAME).write_bytes(b"other photons")
+    with pytest.raises(ValueError, match="fails its checksum"):
+        examples.path(NAME)
+    (tmp_path / NAME).write_bytes(CONTENT)
+    assert examples.path(NAME) == tmp_path / NAME
+    assert origin.requests == []
+
+
+def test_unknown_names_list_the_choices(origin):
+    with pytest.raises(ValueError, match=f"Choose from: {NAME}"):
+        examples.path("sky/exposure.fits")
+    with pytest.raises(ValueError, match="4683 or 4684"):
+        examples.chandra_galactic_centre(1)
+    with pytest.raises(ValueError, match="'3FHL' or '2FHL'"):
+        examples.fermi_catalogue("4FGL")

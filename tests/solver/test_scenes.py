@@ -1,0 +1,54 @@
+"""The default fit on the reference scenes and on real images."""
+
+import runpy
+
+import numpy as np
+import pytest
+import xarray as xr
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+import d3po_xr
+
+#: The most ε(s) and ε(u) allowed, and the most missed and false sources.
+LIMITS = {
+    "paper": (1.08 * 0.0181, 0.019, 1, 2),
+    "faint": (1.08 * 0.284, 0.096, 1, 2),
+    "shell": (1.15 * 0.136, 0.121, 1, 4),
+    "empty": (1.05 * 0.0845, None, 0, 2),
+    "line": (1.08 * 0.0472, 0.0245, 0, 2),
+    "sphere": (0.069, None, 2, 3),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_scene(shared, name):
+    scene = xr.load_dataset(shared / "scenes" / f"{name}.nc")
+    result = scene.d3po.fit()
+    scores = runpy.run_path(shared / "score.py")["score"](scene, result)
+    assert result.converged
+    for key, limit in zip(
+        ("eps_diffuse", "eps_points", "missed", "false"), LIMITS[name], strict=True
+    ):
+        assert limit is None or scores[key] <= limit, key
+    for key, ours in d3po_xr.score(result).items():
+        assert ours == pytest.approx(scores.get(key, np.nan), abs=3e-4, nan_ok=True)
+    assert name != "sphere" or 0.92 <= scores["within_2_sigma"] <= 0.98
+
+
+def test_the_galactic_centre_has_the_sources_of_3fhl(shared):
+    files = f"{shared}/data/fermi-3fhl-gc/fermi-3fhl-gc-{{}}.fits.gz".format
+    result = d3po_xr.read(files("counts"), exposure=files("exposure"), psf=files("psf")).d3po.fit()
+    assert float(result.expected.sum() / result.counts.sum()) == pytest.approx(1, abs=0.01)
+    known = Table.read(shared / "data/fermi-catalogs/gll_psch_v13.fit.gz", hdu=1)
+    known = known[(abs((known["GLON"] + 180) % 360 - 180) < 10) & (abs(known["GLAT"]) < 5)]
+    extended = np.char.endswith(np.char.strip(known["Source_Name"].astype(str)), "e")
+    table = result.d3po.sources()
+    theirs = SkyCoord(known["GLON"], known["GLAT"], frame="galactic")
+    ours = SkyCoord(table.lon.values, table.lat.values, unit="deg", frame="galactic")
+    distance = theirs[:, None].separation(ours).deg
+    found = ~extended & (distance.min(1) < 0.1)
+    assert found.sum() >= 17
+    ratio = table.flux.values[distance.argmin(1)] / np.array(known["Flux"])
+    assert 0.85 < np.median(ratio[found]) < 1.15
+    assert ((distance[extended] < 0.5) & ~table.tentative.values).sum(1).max() <= 1

@@ -1,0 +1,87 @@
+"""Imports point one way, down the layers, and importing the package stays light."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# Lowest first. A module may import from its own row and from those before it.
+LAYERS = [
+    {"grids"},
+    {"model"},
+    {"inference"},
+    {"labelling", "psf"},
+    {"analysis", "fitting", "simulation"},
+    {"files", "export"},
+    {"scaling", "examples"},
+    {"widgets", "overview", "lab"},
+    {"accessor", "cli", "__init__", "__main__"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+SOLVER = {"grids", "model", "inference"}
+LABELLED = {"xarray", "pandas", "astropy", "dask", "holoviews", "ipywidgets", "matplotlib"}
+PEERS = {"nifty", "jax", "torch", "sep"}
+
+MODULES = {path.relative_to(ROOT).parts: path for path in ROOT.glob("d3po_xr/**/*.py")} | {
+    ("d3po_xr", "widgets", path.name): path for path in ROOT.glob("widgets/*.py")
+}
+
+
+def violations(parts, source):
+    """The imports in a module's source, lazy ones included, that its layer may not make."""
+    layer = parts[1].removesuffix(".py")
+    imported = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            imported += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+            imported += [f"{base}.{alias.name}" for alias in node.names]
+
+    def forbidden(top, target="__init__", *_):
+        if top != "d3po_xr":
+            return top in PEERS or (layer in SOLVER and top in LABELLED)
+        upwards = RANK.get(target, RANK["__init__"]) > RANK[layer]
+        return upwards or (layer == "widgets" and target in SOLVER)
+
+    return [name for name in imported if forbidden(*name.split("."))]
+
+
+def test_every_module_has_a_layer():
+    assert {parts[1].removesuffix(".py") for parts in MODULES} == set(RANK)
+
+
+def test_imports_point_down():
+    found = {p: violations(p, path.read_text(encoding="utf-8")) for p, path in MODULES.items()}
+    assert {"/".join(parts): names for parts, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    ("layer", "source"),
+    [
+        ("model", "from ..inference import solver"),
+        ("inference", "def f():\n    import xarray"),
+        ("labelling", "from d3po_xr import files"),
+        ("widgets", "import d3po_xr.inference.solver"),
+        ("files", "from d3po_xr import simulate"),
+    ],
+)
+def test_a_wrong_import_is_noticed(layer, source):
+    assert len(violations(("d3po_xr", layer, "module.py"), source)) == 1
+
+
+def test_import_leaves_the_heavy_libraries_alone():
+    script = (
+        "import sys, xarray; before = set(sys.modules); import d3po_xr;"
+        "print(*set(sys.modules) - before)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    loaded = set(run.stdout.split())
+    assert "d3po_xr.accessor" in loaded
+    heavy = {"astropy", "healpy", "scipy.signal", "matplotlib", "holoviews", "ipywidgets", "dask"}
+    assert loaded & heavy == set()
