@@ -75,6 +75,17 @@ def test_fluxes_below_detection_are_unbiased_and_their_errors_hold():
     assert abs(pulls.mean()) < 0.45 and 0.7 < pulls.std() < 1.25
 
 
+def test_errors_below_detection_hold_in_the_calm_part_of_a_patchy_sky():
+    y, x = np.indices((128, 128))
+    diffuse = 8 + 150 * np.exp(-0.5 * ((np.hypot(y - 30, x - 30) - 15) / 2) ** 2)
+    points = 1.0 * ((y % 12 == 6) & (x % 12 == 6) & (np.maximum(y, x) > 70))
+    pair = [d3po_xr.simulate(y.shape, diffuse=diffuse, points=f * points, seed=f) for f in (900, 0)]
+    found = xr.concat(pair, "band").d3po.fit(draws=0).d3po.sources()
+    found = found.isel(band=1, source=found.flux[:, 0] > 600)
+    assert found.sizes["source"] == points.sum()
+    assert 0.75 < (found.flux / found.flux_std).std() < 1.25
+
+
 def test_a_nearly_empty_band_claims_no_limit_below_one_photon(bands):
     sparse = bands[0].assign(counts=1 * bands[0].x.isin([5, 35, 90]))
     found = xr.concat([bands[0], sparse], "band").d3po.fit().d3po.sources().isel(band=1)

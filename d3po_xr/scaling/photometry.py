@@ -56,5 +56,6 @@ def forced_flux(result: xr.Dataset, space: Space, where: np.ndarray) -> np.ndarr
     # The source's own shot noise is that of a flux one error higher, as in Wilson's interval.
     # Otherwise a place without photons would claim a limit far below one photon.
     photon = (weights**2 * image).sum(1) / information**2
-    error = photon / 2 + np.sqrt(photon**2 / 4 + 1 / free + photon * flux.clip(0))
+    texture = posterior.point.energy.texture[probes.anchor]
+    error = photon / 2 + np.sqrt(photon**2 / 4 + texture / free + photon * flux.clip(0))
     return np.array([flux, error]) / setup.unit
