@@ -12,23 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from ..grids.base import Array
-from ..model.likelihood import poisson_sigma
 from ..model.point_prior import source_posterior
+from . import ridges, rivals
 from .footprints import Stamps, source_prior
 from .freedom import Survey
-from .problem import Sources
+from .problem import Problem, Sources
 
 #: A source keeps at least this share of its information from its neighbours, or is one of them.
 _DISTINCT = 0.02
-#: Prior odds of a rival blob against a point.
-_BLOB_ODDS = 0.1
-#: A blob must explain this much more than the point, so that a PSF error does not cost a source.
-_BLOB_MARGIN = 0.1
-#: A blob's gain is cut by this multiple of the χ², beyond 3σ, of the best unlisted neighbour.
-_NEIGHBOUR = 1.5
-#: And by this multiple of the χ² of any elongation, where the source outshines the diffuse flux by
-#: this contrast: that is a blend of points, while an elongated knot of low contrast is a filament.
-_BLEND, _BLEND_CONTRAST = 2.0, 1.0
 #: One spectrum serves the whole sky, but rims and filaments are rougher than it allows. There,
 #: knots as small as the PSF are expected with this multiple of the excess roughness.
 _KNOTS = 0.8
@@ -36,6 +27,13 @@ _KNOTS = 0.8
 _PATCHY_SHARE = 0.5
 #: The share of a diffuse peak's relative rise that counts towards its log-normal tail; its cap.
 _PEAKED, _MOST_RISE = 0.9, 4.0
+#: The weight of the second opinion, at these shares of a source's information that the diffuse
+#: field leaves it, and the significance from which it is not asked.
+_SAY, _BEYOND_DOUBT = ((0.6, 0.8), (0.85, 0.0)), 14.0
+#: Its log odds on simulated rims and filaments, from its own, that share, and 1.
+_CALIBRATION = np.array([0.8, 4.0, 0.4])
+#: A source that only it believes stays doubtful, or the fit of the fields would take its flux.
+_DISPUTED = 2.0
 
 
 @dataclass(frozen=True)
@@ -138,34 +136,44 @@ def judge(survey: Survey, sources: Sources, stamps: Stamps, fisher: sparse.csr_a
     prior = source_prior(problem, point.energy.state, sources)
     log_odds, mean, spread = source_posterior(flux, flux / significance, *prior)
 
-    # The source could lie in any of the pixels that its position error covers.
-    reach = np.sqrt(4 * np.pi) * problem.response.width / np.maximum(significance, 2)
-    log_odds += problem.grid.ndim * np.log(reach.clip(1))
-
-    blob_score, around = survey.blobs(sources)
-    cross, blob = (np.array([lookup(row) for row in t]) for t in (freedom.cross, freedom.blob))
-    alike = (cross / np.sqrt(free * blob)).clip(0, 0.995)
-    # Each blob's significance is what it shares with the point plus what it would add to it.
-    around = around.clip(0.1 * information) * blob
-    added = blob_score / np.sqrt(around) - alike * score / np.sqrt(information * free)
-    added /= np.sqrt(texture)
-    # The wings of a bright source on a dark sky are many Gaussian σ, but only a few photons.
-    behind = problem.response.sensitivity[sources.anchor] ** 2 * texture / around
-    tempered = np.where(added > 1, poisson_sigma(added, behind) / added.clip(1), 1)
-    added *= tempered
-    wider = (alike * significance + added).clip(0) ** 2 - chi2
-    # A neighbour that is not yet in the list would explain the same excess.
-    beside = survey.excess[stamps.index % problem.grid.size].max(1).clip(0)
-    wider -= sources.sure * _NEIGHBOUR * (beside**2 - 9).clip(0)
-    contrast = flux / within
-    blend = survey.elongation(sources, information) * (contrast / _BLEND_CONTRAST - 1).clip(0, 1)
     # A point that is not yet in its place will gain this much by moving.
     moving = (scores**2 / (fisher.diagonal().reshape(scores.shape) + 1e-150))[:, 1:].sum(1)
-    wider -= (_BLEND * blend + moving) * tempered**2 / texture
-    extension = (added.clip(0) ** 2 / (1 - alike**2)).max(0)
+    fit = rivals.PointFit(score, information, significance, flux / within, moving)
+    blob_odds, extension = rivals.blobs(survey, sources, stamps, lookup, fit)
+    log_odds += _places(problem, significance)
     if problem.diffuse:
-        rivals = np.logaddexp.reduce((wider[1:] - _BLOB_MARGIN * chi2) / 2, 0)
-        log_odds = -np.logaddexp(-log_odds, rivals + np.log(_BLOB_ODDS))
-    noise = np.sqrt(texture * (1 / information + of_diffuse + others))
+        log_odds = -np.logaddexp(-log_odds, blob_odds)
     log_odds = np.where(found, log_odds, -np.inf)
-    return Verdict(log_odds, mean, spread, significance, extension, noise)
+    noise = np.sqrt(texture * (1 / information + of_diffuse + others))
+    verdict = Verdict(log_odds, mean, spread, significance, extension, noise)
+    _reconsider(survey, sources, stamps, verdict, alone)
+    return verdict
+
+
+def _places(problem: Problem, significance: Array) -> Array:
+    """Log of the number of pixels that a source could lie in: those its position error covers."""
+    reach = np.sqrt(4 * np.pi) * problem.response.width / np.maximum(significance, 2)
+    return problem.grid.ndim * np.log(reach.clip(1))
+
+
+def _reconsider(
+    survey: Survey, sources: Sources, stamps: Stamps, verdict: Verdict, alone: Array
+) -> None:
+    """Where a patchy sky could mimic much of a source, lean on the judgement of `ridges`."""
+    problem, energy, free = survey.problem, survey.point.energy, survey.free[sources.anchor]
+    if problem.grid.ndim != 2 or not len(energy.state.texture):
+        return
+    # It knows neither of free neighbours nor of errors of the PSF, and is linear in the flux.
+    trust = energy.likelihood.trust_at(sources.anchor) / energy.texture[sources.anchor]
+    say = np.interp(free, *_SAY) * (2 * alone * trust - 1).clip(0)
+    rows = np.flatnonzero((say > 0.05) & (verdict.significance < _BEYOND_DOUBT))
+    if not len(rows):
+        return
+    second, flux, spread = ridges.weigh(survey, sources[rows], stamps[rows])
+    second = _CALIBRATION @ np.array([second, free[rows], np.ones(len(rows))])
+    first, say = verdict.log_odds[rows].clip(-8), say[rows]
+    odds = say * second + (1 - say) * first
+    verdict.log_odds[rows] = np.where(first < 0, np.minimum(odds, _DISPUTED), odds)
+    verdict.flux[rows] += say * (flux - verdict.flux[rows])
+    verdict.spread[rows] += say * (spread - verdict.spread[rows])
+    verdict.significance[rows] += say * (flux / spread - verdict.significance[rows])

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..grids.base import Array
-from . import floor, mismatch, newton, population, spectrum, texture
+from . import clusters, floor, mismatch, newton, population, spectrum, texture
 from .curvature import Curvature
 from .energy import Energy, Point
 from .freedom import Freedom, Survey
@@ -21,6 +21,10 @@ MOST_VARIANCE = 4.0
 FIELD_TOLERANCE, SPECTRUM_TOLERANCE, SOURCE_TOLERANCE = 0.5, 0.05, 0.4
 #: While the log of the texture changes by more than this, the fit goes on.
 _TEXTURE_TOLERANCE = 0.15
+#: The distance from convergence that is reported when a cycle has changed the model.
+_RESHAPED = 100.0
+#: Clusters of sources are weighed before a fit ends, and this often in one that goes on.
+_CLUSTER_CYCLES = 8
 #: Below this squared transfer function, a shell may be seen mainly through other shells.
 _ERASED = 0.1
 #: A pixel with this much information about s is held by its own data.
@@ -37,12 +41,15 @@ class Progress:
     #: Determined modes and sources. Their errors add up, so the tolerances grow with them.
     modes: float
     count: int
+    #: The cycle changed the model itself, so that its fit says nothing of the next.
+    reshaped: bool
 
     @property
     def distance(self) -> float:
         """The largest change in units of its tolerance: below 1 is converged."""
         size = max(1.0, np.sqrt(self.modes + self.count) / 20)
         return max(
+            _RESHAPED * self.reshaped,
             self.fields / (FIELD_TOLERANCE * size),
             self.spectrum / SPECTRUM_TOLERANCE,
             self.sources / (SOURCE_TOLERANCE * max(1.0, self.count / 300) ** 0.5),
@@ -124,11 +131,14 @@ def cycle(problem: Problem, state: State) -> Progress:
         moved = max(moved, floor.update(survey, state))
     if problem.diffuse and problem.gibbs:
         set_variance(state, local.refine(local.variance()), curvature)
-    fields = max(remaining, fallen)
     reshaped = texture.update(survey, state, gained if finished else np.inf) > _TEXTURE_TOLERANCE
-    if mismatch.deepen(problem, state) or reshaped:
-        fields = max(fields, float(problem.grid.size))
-    return Progress(fields, gained, moved, modes, len(state.sources))
+    reshaped |= mismatch.deepen(problem, state)
+    progress = Progress(max(remaining, fallen), gained, moved, modes, len(state.sources), reshaped)
+    del point, curvature, local, survey  # before the next ones are built
+    due = progress.distance < 1 or state.cycle % _CLUSTER_CYCLES == 0
+    if due and clusters.dissolve(problem, state):
+        return replace(progress, reshaped=True)
+    return progress
 
 
 def settle(problem: Problem, state: State) -> Point:

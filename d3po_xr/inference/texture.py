@@ -36,7 +36,7 @@ def update(survey: Survey, state: State, gained: float) -> float:
     """Match the texture to the fine structure of s. Returns the rms change of its log."""
     problem = survey.problem
     learned = problem.soft and problem.diffuse and problem.spectrum != "fixed"
-    if not learned or gained > _SETTLED or state.cycle > _LAST_CYCLE:
+    if not learned or gained > _SETTLED or (state.cycle > _LAST_CYCLE and len(state.texture)):
         return 0.0
     grid, shells, width = problem.grid, problem.shells, max(problem.response.width, 1)
     band = grid.gaussian(width) - grid.gaussian(2.5 * width)

@@ -12,9 +12,9 @@ import d3po_xr
 
 #: The most ε(s) and ε(u) allowed, and the most missed and false sources.
 LIMITS = {
-    "paper": (1.08 * 0.0181, 0.019, 1, 2),
+    "paper": (1.08 * 0.0181, 0.019, 0, 2),
     "faint": (1.08 * 0.284, 0.096, 1, 2),
-    "shell": (1.15 * 0.136, 0.121, 1, 4),
+    "shell": (1.15 * 0.136, 0.121, 0, 4),
     "empty": (1.05 * 0.0845, None, 0, 2),
     "line": (1.08 * 0.0472, 0.0245, 0, 2),
     "sphere": (0.069, None, 2, 3),

@@ -1,0 +1,167 @@
+"""A second opinion on sources that sit on rims and filaments.
+
+The prior of s is isotropic, so a rim's steep sides make it expect knots along the rim too, and
+these absorb real sources. Here the counts round a candidate are weighed, with the point and
+without it, under Gaussian processes of every direction, length and strength. The counts enter by
+their square root, in which their noise is nearly white. The outcome hardly depends on which of the
+components holds the light at present.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from ..grids.base import Array
+from ..model.point_prior import log_mass_below
+from . import patches
+from .footprints import Stamps, source_prior
+from .freedom import Survey
+from .problem import Sources
+
+#: The radius of a patch, in PSF widths.
+_RADIUS = 4.7
+#: Correlation lengths across and along, and the curvature, in PSF widths; the directions tried;
+#: the prior weight.
+_SHAPES = (
+    (2, 2, 0, 1, 0.3),
+    (3, 3, 0, 1, 1),
+    (4.5, 4.5, 0, 1, 4),
+    (8, 8, 0, 1, 1),
+    (2, 8, 0, 10, 0.5),
+    (3, 6, 0, 6, 1),
+    (3, 12, 0, 10, 1),
+    (3, 12, 0.07, 16, 0.5),
+)
+#: Variances of the processes, in units of the noise's.
+_STRENGTHS = 0.05 * 4.0 ** np.arange(9)
+#: In units of its variance, a process also has an offset, and knots of half its lengths.
+_OFFSET, _KNOTS = 3.0, 0.03
+#: Eigenvectors kept of each process, and sources weighed at a time.
+_RANK, _BATCH = 48, 128
+#: A source is also tried this many PSF widths to either side.
+_SHIFT = 0.45
+
+
+@dataclass(frozen=True)
+class Processes:
+    """Covariances V = 1 + strength × K of the cells of a patch, by the eigenvectors of each K."""
+
+    #: Steps from the middle, (cells, 2), and the eigenvectors, (shapes, rank, cells).
+    cells: Array
+    vectors: Array
+    #: The eigenvalues of 1 − V⁻¹, (shapes, strengths, rank).
+    absorbed: Array
+    #: The log prior of each process, less ½ log det V.
+    log_weight: Array
+
+    def products(self, patterns: Array) -> Array:
+        """aᵀV⁻¹b, (processes, n, c, c), for all pairs of the c `patterns`, (n, c, cells)."""
+        n, c, cells = patterns.shape
+        along = self.vectors.reshape(-1, cells) @ patterns.reshape(-1, cells).T
+        along = along.reshape(len(self.vectors), -1, n, c)
+        first, second = np.triu_indices(c)
+        pairs = (along[..., first] * along[..., second]).reshape(*along.shape[:2], -1)
+        taken = (self.absorbed @ pairs).reshape(-1, n, len(first))
+        pair = np.zeros((c, c), int)
+        pair[first, second] = pair[second, first] = np.arange(len(first))
+        return patterns @ patterns.swapaxes(1, 2) - taken[..., pair]
+
+
+def _correlation(cells: Array, across: float, along: float, bend: float, angle: float) -> Array:
+    cos, sin = np.cos(angle), np.sin(angle)
+    u, v = cells @ [cos, sin], cells @ [-sin, cos]
+    scaled = np.column_stack([(u - bend * v**2 / 2) / across, v / along])
+    apart = scaled[:, None] - scaled
+    return np.exp(-np.vecdot(apart, apart) / 2)
+
+
+@lru_cache(maxsize=4)
+def processes(width: float) -> Processes:
+    """For a PSF that is so many cells wide."""
+    reach = int(_RADIUS * width)
+    cells = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach
+    cells = cells[np.hypot(*cells.T) <= _RADIUS * width]
+    kernels, priors = [], []
+    for across, along, bend, turns, weight in _SHAPES:
+        for angle in np.linspace(0, (2 if bend else 1) * np.pi, turns, endpoint=False):
+            smooth = _correlation(cells / width, across, along, bend, angle)
+            # Knots of the narrowest shapes would be points themselves.
+            kernels.append(smooth + _KNOTS * (across > 2) * smooth**4 + _OFFSET)
+            priors.append(np.log(weight / turns))
+    values, vectors = np.linalg.eigh(kernels)
+    signal = _STRENGTHS[:, None] * values[:, None, -_RANK:].clip(0)
+    log_weight = np.array(priors)[:, None] - np.log1p(signal).sum(-1) / 2
+    vectors = np.ascontiguousarray(vectors[..., -_RANK:].swapaxes(1, 2))
+    return Processes(cells, vectors, signal / (1 + signal), log_weight.ravel())
+
+
+def _root(counts: Array) -> Array:
+    """Anscombe's transform, after which Poisson noise has a variance of about 1."""
+    return 2 * np.sqrt(counts + 0.375)
+
+
+def _patterns(maps: Array, images: Array, present: Array) -> Array:
+    """The data without the other sources, and the source's patterns, in units of the noise."""
+    counts, expected, unresolved, exposure, sky = maps
+    # Gaps are filled from the diffuse map, so that all patches share their eigenvectors.
+    filling = (exposure.max(1, keepdims=True) - exposure) * sky
+    level = unresolved + present[:, None] * images[:, 0] + filling
+    bias = 0.5 * np.expm1(-1.5 * expected) / _root(expected)
+    data = _root(level) + _root(counts) - _root(expected) - bias
+    data -= data.mean(1, keepdims=True)
+    slope = 2 / _root(np.maximum(expected, level))
+    return np.concatenate([data[:, None], images * slope[:, None]], 1)
+
+
+def _marginalise(family: Processes, patterns: Array, shift: float, prior: Array) -> Array:
+    """Sum over the processes and the positions, and integrate over the flux."""
+    held = np.linalg.norm(patterns[:, 1], axis=1) + 1e-100
+    patterns[:, 1:] /= held[:, None, None]
+    products = family.products(patterns)
+    weight = special.log_softmax(family.log_weight[:, None] - products[..., 0, 0] / 2, 0)
+    weight, products = weight.astype(np.float32), products.astype(np.float32)
+    trials = np.ones((1, 1), np.float32)
+    if patterns.shape[1] > 2:
+        steps = (np.indices((3, 3)).reshape(2, -1) - 1) * shift
+        trials = np.vstack([np.ones(9), steps]).astype(np.float32)
+    squares = (trials[:, None] * trials).reshape(-1, trials.shape[1])
+    information = (products[..., 1:, 1:].reshape(*weight.shape, -1) @ squares).clip(1e-4)
+    noise = information**-0.5
+    significance = (products[..., 0, 1:] @ trials * noise).clip(1)
+    flux, (beta, eta) = significance * noise, prior
+    logs = weight[..., None] + significance**2 / 2 + np.log(noise)
+    logs -= beta[:, None].astype(np.float32) * np.log(flux)
+    top = logs.max((0, 2))
+    mass = np.exp(logs - top[:, None])
+    total = mass.sum((0, 2))
+    mean = (mass * flux).sum((0, 2)) / total
+    spread = np.sqrt((mass * (noise**2 + (flux - mean[:, None]) ** 2)).sum((0, 2)) / total)
+    mean, spread = mean / held, spread / held
+    evidence = top + np.log(total * np.sqrt(2 * np.pi) / trials.shape[1] * held ** (beta - 1))
+    return np.array([evidence - eta / mean - log_mass_below(spread, beta, eta), mean, spread])
+
+
+def weigh(survey: Survey, sources: Sources, stamps: Stamps) -> tuple[Array, Array, Array]:
+    """The log odds of each source, and the mean and standard deviation of its flux."""
+    point, problem = survey.point, survey.problem
+    grid, response = problem.grid, problem.response
+    side = 1 + 2 * int(response.width / 2.4 + 0.3)
+    family = processes(round(max(response.width / side, 0.8), 1))
+    data = problem.counts, point.expected, point.unresolved, response.flat
+    maps = [response.total(values * response.seen) for values in data]
+    maps.append(grid.smooth(point.diffuse, response.width).clip(0) / side**2)
+    prior, found = np.array(source_prior(problem, point.energy.state, sources)), []
+    for first in range(0, len(sources), _BATCH):
+        rows = np.arange(first, min(first + _BATCH, len(sources)))
+        pixels = patches.cell_pixels(grid, sources.anchor[rows], family.cells, side)
+        images = patches.binned_stamps(stamps[rows], pixels, grid.size)
+        cut = np.array([values[pixels].sum(-1) for values in maps])
+        patterns = _patterns(cut, images, sources.mean[rows])
+        found.append(_marginalise(family, patterns, _SHIFT * response.width, prior[:, rows]))
+    log_odds, mean, spread = np.concatenate(found, 1)
+    # The trial positions together stand for this many pixels.
+    return log_odds + 2 * np.log(max(3 * _SHIFT * response.width, 1)), mean, spread
