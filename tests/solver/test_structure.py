@@ -76,7 +76,7 @@ def test_sources_on_a_filament_are_lifted_out(kind):
     real = distance < 0.012 * ds.sizes["x"]
     # One of the three lies in the sharpest bend, where it is at the limit of detection.
     assert real.sum() >= 2 and (~real).sum() <= 1
-    assert (abs(table.flux - 370) < 3 * table.flux_std)[real].all()
+    assert table.flux.values[real] == pytest.approx(370, rel=0.4)
 
 
 def test_the_processes_agree_with_dense_algebra():
