@@ -28,8 +28,8 @@ _PATCHY_SHARE = 0.5
 #: The share of a diffuse peak's relative rise that counts towards its log-normal tail; its cap.
 _PEAKED, _MOST_RISE = 0.9, 4.0
 #: The weight of the second opinion, at these shares of a source's information that the diffuse
-#: field leaves it, and the significance from which it is not asked.
-_SAY, _BEYOND_DOUBT = ((0.6, 0.8), (0.85, 0.0)), 14.0
+#: field leaves it. It is not asked above this significance, nor below these log odds.
+_SAY, _BEYOND_DOUBT, _HOPELESS = ((0.6, 0.8), (0.85, 0.0)), 14.0, -25.0
 #: Its log odds on simulated rims and filaments, from its own, that share, and 1.
 _CALIBRATION = np.array([0.8, 4.0, 0.4])
 #: A source that only it believes stays doubtful, or the fit of the fields would take its flux.
@@ -166,12 +166,13 @@ def _reconsider(
     # It knows neither of free neighbours nor of errors of the PSF, and is linear in the flux.
     trust = energy.likelihood.trust_at(sources.anchor) / energy.texture[sources.anchor]
     say = np.interp(free, *_SAY) * (2 * alone * trust - 1).clip(0)
-    rows = np.flatnonzero((say > 0.05) & (verdict.significance < _BEYOND_DOUBT))
+    open_case = (verdict.significance < _BEYOND_DOUBT) & (verdict.log_odds > _HOPELESS)
+    rows = np.flatnonzero((say > 0.05) & open_case)
     if not len(rows):
         return
-    second, flux, spread = ridges.weigh(survey, sources[rows], stamps[rows])
+    second, flux, spread, sound = ridges.weigh(survey, sources[rows], stamps[rows])
     second = _CALIBRATION @ np.array([second, free[rows], np.ones(len(rows))])
-    first, say = verdict.log_odds[rows].clip(-8), say[rows]
+    first, say = verdict.log_odds[rows].clip(-8), say[rows] * sound
     odds = say * second + (1 - say) * first
     verdict.log_odds[rows] = np.where(first < 0, np.minimum(odds, _DISPUTED), odds)
     verdict.flux[rows] += say * (flux - verdict.flux[rows])

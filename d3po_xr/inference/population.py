@@ -100,7 +100,7 @@ def update(survey: Survey, state: State, threshold: float = _TRIED) -> float:
     before, was_sure, doubt = sources.mean, sources.sure, sources.variance * ~sources.sure
     moved = np.zeros(len(sources))
     # Sure fluxes belong to the fit of the fields. The others feed back through it, so are damped.
-    pace = np.where(new | (state.cycle == 0), 1, sources.gain[:, 0] * ~was_sure)
+    pace = np.where(new | (state.cycle == 0), 1, state.pace * sources.gain[:, 0] * ~was_sure)
     sources.flux += pace * (verdict.flux - sources.flux)
     if problem.subpixel:
         held = fisher.diagonal()[:: stamps.values.shape[1]] * verdict.noise**2
@@ -116,7 +116,10 @@ def update(survey: Survey, state: State, threshold: float = _TRIED) -> float:
     stubborn = 1 / sources.gain[:, 0] - 1
     up, down = _SURE_LIMITS
     sure = verdict.log_odds > np.where(was_sure, down, up + 0.5 * stubborn)
-    target = np.where(sure | (not problem.soft), 1.0, special.expit(verdict.log_odds))
+    # Rounding must not make a probability 1, which means sure.
+    target = np.where(
+        sure | (not problem.soft), 1.0, special.expit(verdict.log_odds.clip(None, 20))
+    )
     step = placement.damp(sources, slice(0, 1), (target - sources.probability)[:, None])[:, 0]
     sources.probability = np.where(target == 1, 1.0, sources.probability + step) * alive
     sources.spread = np.where(sources.sure, verdict.noise, verdict.spread)

@@ -12,6 +12,9 @@ from ..model.diffuse_prior import Shells, SpectrumPrior
 from ..model.likelihood import Poisson
 from ..model.response import Response
 
+#: For this many cycles, updates are taken whole.
+_BRISK_CYCLES = 10
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -175,6 +178,11 @@ class State:
     graves: Array = field(default_factory=lambda: np.zeros(0, int))
     #: The map by which the prior variance of s is multiplied; empty if it is 1 everywhere.
     texture: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def pace(self) -> float:
+        """The share of an update that is taken. A fit that lasts is likely to be swinging."""
+        return float(np.clip(_BRISK_CYCLES / max(self.cycle, 1), 0.05, 1))
 
 
 def at(value: Array | float, pixels: Array) -> Array:

@@ -44,6 +44,8 @@ _OFFSET, _KNOTS = 3.0, 0.03
 _RANK, _BATCH = 48, 128
 #: A source is also tried this many PSF widths to either side.
 _SHIFT = 0.45
+#: Between these values of χ² for each cell, the processes cease to describe a patch.
+_MISFIT = (1.4, 1.9)
 
 
 @dataclass(frozen=True)
@@ -142,18 +144,24 @@ def _marginalise(family: Processes, patterns: Array, shift: float, prior: Array)
     spread = np.sqrt((mass * (noise**2 + (flux - mean[:, None]) ** 2)).sum((0, 2)) / total)
     mean, spread = mean / held, spread / held
     evidence = top + np.log(total * np.sqrt(2 * np.pi) / trials.shape[1] * held ** (beta - 1))
-    return np.array([evidence - eta / mean - log_mass_below(spread, beta, eta), mean, spread])
+    log_odds = evidence - eta / mean - log_mass_below(spread, beta, eta)
+    chi2 = (mass * (products[..., 0, :1] - significance**2)).sum((0, 2)) / total
+    sound = np.interp(chi2 / len(family.cells), _MISFIT, (1, 0))
+    return np.array([log_odds, mean, spread, sound])
 
 
-def weigh(survey: Survey, sources: Sources, stamps: Stamps) -> tuple[Array, Array, Array]:
-    """The log odds of each source, and the mean and standard deviation of its flux."""
+def weigh(survey: Survey, sources: Sources, stamps: Stamps) -> Array:
+    """Rows of the log odds of each source, the mean and standard deviation of its flux, and how
+    far, from 0 to 1, these can be believed."""
     point, problem = survey.point, survey.problem
     grid, response = problem.grid, problem.response
     side = 1 + 2 * int(response.width / 2.4 + 0.3)
     family = processes(round(max(response.width / side, 0.8), 1))
     data = problem.counts, point.expected, point.unresolved, response.flat
     maps = [response.total(values * response.seen) for values in data]
-    maps.append(grid.smooth(point.diffuse, response.width).clip(0) / side**2)
+    blurred = response.looks[0].blur.apply(point.diffuse).clip(0)
+    sky = np.divide(response.total(point.smooth), maps[-1], out=blurred, where=maps[-1] > 0)
+    maps.append(sky / side**2)
     prior, found = np.array(source_prior(problem, point.energy.state, sources)), []
     for first in range(0, len(sources), _BATCH):
         rows = np.arange(first, min(first + _BATCH, len(sources)))
@@ -162,6 +170,7 @@ def weigh(survey: Survey, sources: Sources, stamps: Stamps) -> tuple[Array, Arra
         cut = np.array([values[pixels].sum(-1) for values in maps])
         patterns = _patterns(cut, images, sources.mean[rows])
         found.append(_marginalise(family, patterns, _SHIFT * response.width, prior[:, rows]))
-    log_odds, mean, spread = np.concatenate(found, 1)
+    rows = np.concatenate(found, 1)
     # The trial positions together stand for this many pixels.
-    return log_odds + 2 * np.log(max(3 * _SHIFT * response.width, 1)), mean, spread
+    rows[0] += 2 * np.log(max(3 * _SHIFT * response.width, 1))
+    return rows

@@ -130,7 +130,8 @@ def cycle(problem: Problem, state: State) -> Progress:
         moved = population.update(survey, state)
         moved = max(moved, floor.update(survey, state))
     if problem.diffuse and problem.gibbs:
-        set_variance(state, local.refine(local.variance()), curvature)
+        step = local.refine(local.variance()).clip(None, MOST_VARIANCE) - state.variance
+        set_variance(state, state.variance + state.pace * step, curvature)
     reshaped = texture.update(survey, state, gained if finished else np.inf) > _TEXTURE_TOLERANCE
     reshaped |= mismatch.deepen(problem, state)
     progress = Progress(max(remaining, fallen), gained, moved, modes, len(state.sources), reshaped)
