@@ -132,8 +132,8 @@ class D3POAccessor:
         """
         from .scaling import fit_tiles
 
-        options = {"overwrite": overwrite, "checkpoint": checkpoint, "progress": progress}
-        return fit_tiles(self._ds, path, tile=tile, overlap=overlap, **options | settings)
+        settings |= {"overwrite": overwrite, "checkpoint": checkpoint, "progress": progress}
+        return fit_tiles(self._ds, path, tile=tile, overlap=overlap, **settings)
 
     def predict(self, flux: Any, *, outside: str = "dark") -> xr.DataArray:
         """Expected counts for a flux map: exposure × (PSF ⊛ flux) + background, 0 where masked.

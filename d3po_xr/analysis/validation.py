@@ -67,7 +67,8 @@ def _half_fit(setup: Setup, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Da
     options = {field.name: getattr(setup.settings, field.name) for field in fields(setup.settings)}
     if options["eta"] is not None:
         options["eta"] = options["eta"] / 2
-    return fit_one(ds, progress=False, **options | {"draws": 0}), maps["counts"] - half
+    options["draws"] = 0
+    return fit_one(ds, progress=False, **options), maps["counts"] - half
 
 
 def _holdout_score(counts: Array, mean: Array, flat: Array) -> dict[str, float]:

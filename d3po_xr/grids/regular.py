@@ -101,7 +101,7 @@ class RegularGrid(Grid):
             return None
         if shape not in self._coarse:
             pairs = list(zip(self.shape, shape, strict=True))
-            grid = RegularGrid(shape, shape, self.aspect * self.shape / shape)
+            grid = RegularGrid(shape, shape, list(self.aspect * self.shape / shape))
             parent = grid._flat([np.rint(np.arange(n) * m / n).astype(int) % m for n, m in pairs])
             modes = self._flat([_signed(m) % n for n, m in pairs])
             self._coarse = dict(list(self._coarse.items())[-2:])

@@ -159,7 +159,8 @@ def _fit(ds: xr.Dataset, options: dict[str, Any], template: Template) -> Arrays:
         start = options.get("start")
         if start is not None:
             start = None if PACKED in start and start["failed"] else single(start)
-        return template.filled(fit_one(ds, **options | {"start": start}), ds)
+        others = {name: value for name, value in options.items() if name != "start"}
+        return template.filled(fit_one(ds, start=start, **others), ds)
 
     arrays = attempt(work)
     return template.blank("failed", arrays) if isinstance(arrays, str) else arrays

@@ -69,7 +69,8 @@ class _Run:
         if self.checkpoints is not None:
             path = self.checkpoints / f"{self.file(stage, tile)}.nc"
             options = options | {"checkpoint": partial(Checkpoint, path)}
-        result = fit_one(ds, **{"threads": 1} | options, progress=False)
+        options = {"threads": 1} | options
+        result = fit_one(ds, **options, progress=False)
         if result.attrs["stop_reason"] == "interrupted":
             raise KeyboardInterrupt
         return result

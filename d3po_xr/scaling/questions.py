@@ -31,7 +31,7 @@ def _ask(
 ) -> list[Any]:
     """The answer of each fit to its own arguments; None from one that failed."""
     parts = zip(places(ds, independent(ds)), arguments, strict=True)
-    calls = [(question, pick(ds, place), *own) for place, own in parts]
+    calls: list[tuple[Any, ...]] = [(question, pick(ds, place), *own) for place, own in parts]
     if any(variable.chunks is not None for variable in ds.variables.values()):
         import dask
 
