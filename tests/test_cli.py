@@ -147,6 +147,8 @@ REFUSALS = {
     "counts.fits --q -1e-3": "q, the scale",
     "counts.fits --psf-fwhm wide": "fwhm",
     "counts.fits --psf-king 1 steep": "CORE_RADIUS",
+    "count.fits": "no file count.fits in .* Did you mean counts.fits",
+    "counts.fits --psf nowhere/psf.fits": "no file psf.fits in .*nowhere. Check",
     "counts.fits --psf 1 --psf 2": "once for each",
     "counts.fits --time-bin 3": "not an event list",
     "counts.fits --spectrum smooth": "critical, classical",

@@ -1,6 +1,7 @@
 """Opening a FITS file by its content, once its headers show it whole and within the limits."""
 
 import bz2
+import difflib
 import gzip
 import lzma
 import math
@@ -136,9 +137,18 @@ class Part:
         return None
 
 
+def _absent(path: Path) -> FileNotFoundError:
+    folder = path.absolute().parent
+    alike = difflib.get_close_matches(path.name, [other.name for other in folder.glob("*")], 1)
+    remedy = f"Did you mean {alike[0]}?" if alike else "Check the name and the folder."
+    return FileNotFoundError(f"There is no file {path.name} in {folder}. {remedy}")
+
+
 @contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
     """The bytes of a file, decompressed if they are compressed."""
+    if not path.exists():
+        raise _absent(path)
     with path.open("rb") as plain:
         start = plain.read(6)
         plain.seek(0)
