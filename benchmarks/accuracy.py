@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import all_sky
@@ -28,7 +29,7 @@ BASELINES = {
     "sphere": ("", "", ""),
 }
 PUBLISHED = {"map": (4.442, 1.540), "laplace": (4.441, 1.540), "gibbs": (2.078, 1.089)}
-DRAWS = range(201, 209)
+DRAWS = range(301, 321)
 
 
 def write(name: str, header: list[str], rows: list[list[object]]) -> None:
@@ -69,9 +70,12 @@ def families() -> None:
             ds = skies.FAMILIES[name](seed)
             scores.append(pages.score(skies.with_kernel(ds), ds.d3po.fit(draws=0)))
         found = pd.DataFrame(scores)
-        counts = [" ".join(map(str, found[key])) for key in ("missed", "false")]
+        counts = [
+            ", ".join(f"{n} × {value}" for value, n in sorted(Counter(found[key]).items()))
+            for key in ("missed", "false")
+        ]
         rows.append([name, f"{found.eps_diffuse.mean():.3f}", found.clear_sources.sum(), *counts])
-    header = ["family", "mean ε(s)", "clear sources in all", "missed in each", "false in each"]
+    header = ["family", "mean ε(s)", "clear sources in all", "draws × missed", "draws × false"]
     write("families", header, rows)
 
 
