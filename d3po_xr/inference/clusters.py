@@ -1,147 +1,28 @@
-"""Returns clusters of sources to the diffuse field where one smooth clump explains them better.
+"""Returns clusters of sources to the diffuse field where a clump or a ridge explains them better.
 
-A clump that has been broken into points is a local minimum: each point is needed for as long as
-the others stay. So a cluster is weighed as a whole, by two exact fits to the counts round it.
+Diffuse emission that has been broken into points is a local minimum: each point is needed for as
+long as the others stay. So a cluster is weighed as a whole.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import spatial
 
-from ..grids.base import Array, Grid
-from ..model.likelihood import deviance
+from ..grids.base import Array
 from ..model.point_prior import source_posterior
-from . import mismatch
+from . import mismatch, ridges
+from .clumps import Patch
 from .energy import Energy, Point
-from .footprints import Stamps, local_axes, positions, source_prior
+from .footprints import positions, source_map, source_prior
 from .problem import Problem, Sources, State
 
 #: A cluster is at least this many sources within this many PSF widths of one of them.
 _FEWEST, _RADIUS = 3, 6.5
-#: As imaged, a clump is at least this many times as wide as the PSF in every direction.
-_NARROWEST = 1.7
-#: The χ² that a clump must gain to pay for its parameters.
-_CLUMP_COST = 30.0
+#: The χ² by which a clump must beat the points, which pays for its parameters, and a ridge must.
+_CLUMP_COST, _RIDGE_MARGIN = 30.0, 12.0
 #: Each removed source closes its place as this many ordinary removals would.
 _STRIKES = 3
-
-
-@dataclass(frozen=True)
-class Clump:
-    """An elliptical Gaussian with a halo twice as wide, which stands for wings and cusps."""
-
-    centre: Array
-    #: The covariance is `root rootᵀ` plus a floor.
-    root: Array
-
-    def profiles(self, place: Array, floor: float) -> Array:
-        """The core and the halo, each of unit integral, at these places."""
-        ndim = len(self.centre)
-        covariance = self.root @ self.root.T + floor * np.eye(ndim)
-        apart = place - self.centre
-        square = np.vecdot(apart @ np.linalg.inv(covariance), apart)
-        shapes = np.array([np.exp(-square / 2), np.exp(-square / 8) / 2**ndim])
-        return shapes / np.sqrt(np.linalg.det(2 * np.pi * covariance))
-
-    @property
-    def shape(self) -> Array:
-        return np.append(self.centre, self.root[np.tril_indices(len(self.centre))])
-
-    def with_shape(self, shape: Array) -> Clump:
-        ndim, root = len(self.centre), np.zeros_like(self.root)
-        root[np.tril_indices(ndim)] = shape[ndim:]
-        return Clump(shape[:ndim], root)
-
-
-def _surroundings(grid: Grid, anchor: Array, radius: float) -> tuple[Array, Array]:
-    """The pixels within `radius` of one, and their places in its tangent plane."""
-    middle, pixels, rim = grid.centres(anchor), anchor, anchor
-    while len(rim):
-        rim = np.setdiff1d(grid.neighbours(rim), pixels)
-        rim = rim[np.linalg.norm(grid.centres(rim) - middle, axis=1) <= radius]
-        pixels = np.append(pixels, rim)
-    tangent = np.linalg.qr(local_axes(grid, anchor)[0].T)[0]
-    return pixels, (grid.centres(pixels) - middle) @ tangent
-
-
-class Patch:
-    """The data round a cluster, whose first member is its centre."""
-
-    def __init__(self, point: Point, trust: Array | float, members: Sources, width: float) -> None:
-        problem = point.energy.problem
-        grid, response, self.width = problem.grid, problem.response, width
-        self.pixels, self.sky = _surroundings(grid, members.anchor[:1], (_RADIUS + 4) * width)
-        index = (self.pixels + grid.size * np.arange(len(response.looks))[:, None]).ravel()
-        seen = response.seen[index]
-        index, self.place = index[seen], np.tile(self.sky, (len(response.looks), 1))[seen]
-        self.counts, self.exposure = problem.counts[index], response.flat[index]
-        self.trust = np.broadcast_to(trust, response.size)[index]
-        self.images = Stamps.of(problem, members).matrix()[:, index].toarray()
-        self.smooth = point.smooth[index]
-        others = point.expected[index] - members.mean @ self.images - self.smooth
-        self.others = np.maximum(others, problem.background[index]) + 1e-3 * self.smooth + 1e-100
-        self.fluxes = members.flux
-        #: The χ² that each source must gain to outweigh its prior; a catalogued one needs none.
-        prior = source_prior(problem, point.energy.state, members)
-        log_odds = source_posterior(members.flux, members.spread, *prior)[0]
-        self.costs = (members.flux / members.spread) ** 2 - 2 * log_odds
-        self.where = self.sky[(self.pixels == members.anchor[:, None]).argmax(1)]
-
-    def _fit(
-        self, patterns: Callable[[Array], Array], amounts: Array, shape: Array
-    ) -> tuple[float, Array, Array]:
-        """Fisher scoring of positive `amounts` of `patterns(shape)`. Returns the χ² too."""
-
-        def misfit(values: Array) -> tuple[float, Array, Array]:
-            rows = patterns(values[len(amounts) :]) * np.exp(values[: len(amounts), None])
-            expected = self.others + rows.sum(0)
-            return float(self.trust @ deviance(self.counts, expected)), expected, rows
-
-        values, damping = np.append(np.log(amounts), shape), 1.0
-        chi2, expected, rows = misfit(values)
-        nudges = 1e-4 * np.eye(len(values))[len(amounts) :]
-        for _ in range(40):
-            slopes = np.vstack([rows, *((misfit(values + n)[1] - expected) / 1e-4 for n in nudges)])
-            weighted = slopes * (self.trust / expected)
-            fisher = weighted @ slopes.T
-            fisher += np.diag(damping * (1 + 1e-3 * fisher.diagonal()))
-            step = np.linalg.solve(fisher, weighted @ (self.counts - expected))
-            step /= max(1.0, abs(step).max() / 2)
-            trial = misfit(values + step)
-            gain = chi2 - trial[0]
-            if gain > 0:
-                values, (chi2, expected, rows) = values + step, trial
-            damping *= 0.3 if gain > 0 else 10
-            if abs(gain) < 0.1:
-                break
-        return chi2, np.exp(values[: len(amounts)]), values[len(amounts) :]
-
-    def as_points(self) -> float:
-        """The χ² and the cost of the cluster as it is."""
-        rows = np.vstack([self.smooth, self.images])
-        chi2 = self._fit(lambda _: rows, np.append(1, self.fluxes), np.zeros(0))[0]
-        return chi2 + self.costs.sum()
-
-    def as_clump(self, kept: Array) -> tuple[float, Array]:
-        """The χ² and the cost of a clump in place of all but the `kept` members; its flux map."""
-        flux, where = self.fluxes[~kept], self.where[~kept]
-        centre = flux @ where / flux.sum()
-        spread = (where - centre).T * (flux / flux.sum()) @ (where - centre)
-        first = Clump(centre, np.linalg.cholesky(spread + 0.1 * np.eye(len(centre))))
-        fixed, floor = np.vstack([self.smooth, self.images[kept]]), (_NARROWEST * self.width) ** 2
-
-        def patterns(shape: Array) -> Array:
-            profiles = first.with_shape(shape).profiles(self.place, floor)
-            return np.vstack([profiles * self.exposure, fixed])
-
-        amounts = np.concatenate([np.array([0.9, 0.2]) * flux.sum(), [1], self.fluxes[kept]])
-        chi2, amounts, shape = self._fit(patterns, amounts, first.shape)
-        deconvolved = first.with_shape(shape).profiles(self.sky, floor - self.width**2)
-        return chi2 + _CLUMP_COST + self.costs[kept].sum(), amounts[:2] @ deconvolved
 
 
 def _clusters(problem: Problem, sources: Sources, radius: float) -> list[Array]:
@@ -158,30 +39,65 @@ def _clusters(problem: Problem, sources: Sources, radius: float) -> list[Array]:
     return found
 
 
-def dissolve(problem: Problem, state: State) -> bool:
-    """Move the flux of clusters that are clumps into the diffuse field. Returns whether any was."""
-    grid, sources, width = problem.grid, state.sources, max(problem.response.width, 0.8)
-    clusters = (
-        _clusters(problem, sources, _RADIUS * width) if problem.soft and problem.diffuse else []
-    )
+def _costs(point: Point, sources: Sources) -> Array:
+    """The χ² that each source must gain to outweigh its prior; a catalogued one needs none."""
+    prior = source_prior(point.energy.problem, point.energy.state, sources)
+    log_odds = source_posterior(sources.flux, sources.spread, *prior)[0]
+    return (sources.flux / sources.spread) ** 2 - 2 * log_odds
+
+
+def _as_clump(point: Point, patch: Patch, members: Sources) -> tuple[Array, Array] | None:
+    """The members that a clump replaces, and its flux, if it is the better explanation."""
+    costs = _costs(point, members)
+    best, found = patch.as_points() + costs.sum(), None
+    # The brightest may be a true source within the clump, as a pulsar is in its nebula.
+    brightest = np.arange(len(members)) == members.flux.argmax()
+    for kept in (np.zeros_like(brightest), brightest):
+        chi2, flux = patch.as_clump(kept)
+        if (total := chi2 + _CLUMP_COST + costs[kept].sum()) < best:
+            best, found = total, (~kept, flux)
+    return found
+
+
+def _strings(point: Point, sources: Sources, clusters: list[Array], width: float) -> Array:
+    """Rows of the clusters that are better taken for a piece of a rim or a filament."""
+    clusters = [rows[sources.significance[rows] < ridges.BRIGHTEST] for rows in clusters]
+    clusters = [rows for rows in clusters if len(rows) >= _FEWEST]
     if not clusters:
+        return np.zeros(0, int)
+    rows = np.concatenate(clusters)
+    members, label = sources[rows], np.repeat(range(len(clusters)), [len(c) for c in clusters])
+    where, costs = positions(point.energy.problem.grid, members), _costs(point, members)
+    near = spatial.cKDTree(where).query_ball_point(where, ridges.RADIUS * width)
+    gain = np.array([costs[group].sum() for group in near]) - ridges.misfit_as_ridge(point, members)
+    return rows[(np.bincount(label, gain - _RIDGE_MARGIN) > 0)[label] & (gain > 0)]
+
+
+def dissolve(problem: Problem, state: State) -> bool:
+    """Move the flux of such clusters into the diffuse field. Returns whether there were any."""
+    grid, sources, width = problem.grid, state.sources, max(problem.response.width, 0.8)
+    if not (problem.soft and problem.diffuse):
+        return False
+    if not (clusters := _clusters(problem, sources, _RADIUS * width)):
         return False
     point, trust = Energy(problem, state).current(), mismatch.trust(problem, state)
     added, gone = np.zeros(grid.size), np.zeros(len(sources), bool)
     for rows in clusters:
         patch = Patch(point, trust, sources[rows], width)
-        # The brightest may be a true source within the clump, as a pulsar is in its nebula.
-        choices = [np.zeros(len(rows), bool), np.arange(len(rows)) == patch.fluxes.argmax()]
-        fits = [patch.as_clump(kept) for kept in choices]
-        best = int(fits[1][0] < fits[0][0])
-        if fits[best][0] < patch.as_points():
-            added[patch.pixels] += fits[best][1]
-            gone[rows[~choices[best]]] = True
+        if clump := _as_clump(point, patch, sources[rows]):
+            gone[rows[clump[0]]] = True
+            added[patch.pixels] += clump[1]
+    if ridges.apply_to(point):
+        rows = _strings(point, sources, [rows[~gone[rows]] for rows in clusters], width)
+        gone[rows] = True
+        added += grid.smooth(source_map(grid, sources[rows], sources.mean[rows]), 1.5 * width).clip(
+            0
+        )
     if not gone.any():
         return False
     state.modes = state.modes + grid.analyse(np.log1p(added / point.diffuse)) / grid.size
     state.graves = np.append(state.graves, np.repeat(sources.anchor[gone], _STRIKES))
     state.sources = sources[~gone]
-    # The spectrum and the texture were learned without the clumps.
+    # The spectrum and the texture were learned without this flux.
     state.texture = np.zeros(0)
     return True

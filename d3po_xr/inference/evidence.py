@@ -28,8 +28,8 @@ _PATCHY_SHARE = 0.5
 #: The share of a diffuse peak's relative rise that counts towards its log-normal tail; its cap.
 _PEAKED, _MOST_RISE = 0.9, 4.0
 #: The weight of the second opinion, at these shares of a source's information that the diffuse
-#: field leaves it. It is not asked above this significance, nor below these log odds.
-_SAY, _BEYOND_DOUBT, _HOPELESS = ((0.6, 0.8), (0.85, 0.0)), 14.0, -25.0
+#: field leaves it. It is not asked below these log odds.
+_SAY, _HOPELESS = ((0.6, 0.8), (0.85, 0.0)), -25.0
 #: Its log odds on simulated rims and filaments, from its own, that share, and 1.
 _CALIBRATION = np.array([0.8, 4.0, 0.4])
 #: A source that only it believes stays doubtful, or the fit of the fields would take its flux.
@@ -160,17 +160,17 @@ def _reconsider(
     survey: Survey, sources: Sources, stamps: Stamps, verdict: Verdict, alone: Array
 ) -> None:
     """Where a patchy sky could mimic much of a source, lean on the judgement of `ridges`."""
-    problem, energy, free = survey.problem, survey.point.energy, survey.free[sources.anchor]
-    if problem.grid.ndim != 2 or not len(energy.state.texture):
+    if not ridges.apply_to(survey.point):
         return
-    # It knows neither of free neighbours nor of errors of the PSF, and is linear in the flux.
+    energy, free = survey.point.energy, survey.free[sources.anchor]
+    # It knows neither of free neighbours nor of errors of the PSF.
     trust = energy.likelihood.trust_at(sources.anchor) / energy.texture[sources.anchor]
     say = np.interp(free, *_SAY) * (2 * alone * trust - 1).clip(0)
-    open_case = (verdict.significance < _BEYOND_DOUBT) & (verdict.log_odds > _HOPELESS)
+    open_case = (verdict.significance < ridges.BRIGHTEST) & (verdict.log_odds > _HOPELESS)
     rows = np.flatnonzero((say > 0.05) & open_case)
     if not len(rows):
         return
-    second, flux, spread, sound = ridges.weigh(survey, sources[rows], stamps[rows])
+    second, flux, spread, sound = ridges.weigh(survey.point, sources[rows], stamps[rows])
     second = _CALIBRATION @ np.array([second, free[rows], np.ones(len(rows))])
     first, say = verdict.log_odds[rows].clip(-8), say[rows] * sound
     odds = say * second + (1 - say) * first

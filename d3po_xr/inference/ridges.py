@@ -18,12 +18,14 @@ from scipy import special
 from ..grids.base import Array
 from ..model.point_prior import log_mass_below
 from . import patches
-from .footprints import Stamps, source_prior
-from .freedom import Survey
+from .energy import Point
+from .footprints import Stamps, deposit, source_prior
 from .problem import Sources
 
 #: The radius of a patch, in PSF widths.
-_RADIUS = 4.7
+RADIUS = 4.7
+#: The judgement is linear in the flux, so sources beyond this significance are not put to it.
+BRIGHTEST = 14.0
 #: Correlation lengths across and along, and the curvature, in PSF widths; the directions tried;
 #: the prior weight.
 _SHAPES = (
@@ -84,9 +86,9 @@ def _correlation(cells: Array, across: float, along: float, bend: float, angle: 
 @lru_cache(maxsize=4)
 def processes(width: float) -> Processes:
     """For a PSF that is so many cells wide."""
-    reach = int(_RADIUS * width)
+    reach = int(RADIUS * width)
     cells = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach
-    cells = cells[np.hypot(*cells.T) <= _RADIUS * width]
+    cells = cells[np.hypot(*cells.T) <= RADIUS * width]
     kernels, priors = [], []
     for across, along, bend, turns, weight in _SHAPES:
         for angle in np.linspace(0, (2 if bend else 1) * np.pi, turns, endpoint=False):
@@ -101,22 +103,46 @@ def processes(width: float) -> Processes:
     return Processes(cells, vectors, signal / (1 + signal), log_weight.ravel())
 
 
+def apply_to(point: Point) -> bool:
+    """Only a patchy sky needs them, and only a surface has directions that are cheap to try."""
+    return point.energy.problem.grid.ndim == 2 and len(point.energy.state.texture) > 0
+
+
 def _root(counts: Array) -> Array:
     """Anscombe's transform, after which Poisson noise has a variance of about 1."""
     return 2 * np.sqrt(counts + 0.375)
 
 
-def _patterns(maps: Array, images: Array, present: Array) -> Array:
-    """The data without the other sources, and the source's patterns, in units of the noise."""
-    counts, expected, unresolved, exposure, sky = maps
-    # Gaps are filled from the diffuse map, so that all patches share their eigenvectors.
-    filling = (exposure.max(1, keepdims=True) - exposure) * sky
-    level = unresolved + present[:, None] * images[:, 0] + filling
-    bias = 0.5 * np.expm1(-1.5 * expected) / _root(expected)
-    data = _root(level) + _root(counts) - _root(expected) - bias
-    data -= data.mean(1, keepdims=True)
-    slope = 2 / _root(np.maximum(expected, level))
-    return np.concatenate([data[:, None], images * slope[:, None]], 1)
+class Cutouts:
+    """The data round some pixels without the sources, in cells about as wide as the PSF."""
+
+    def __init__(self, point: Point) -> None:
+        problem = point.energy.problem
+        self.grid, response = problem.grid, problem.response
+        self.side = 1 + 2 * int(response.width / 2.4 + 0.3)
+        self.family = processes(round(max(response.width / self.side, 0.8), 1))
+        data = problem.counts, point.expected, point.unresolved, response.flat
+        self.maps = [response.total(values * response.seen) for values in data]
+        exposure, blurred = self.maps[-1], response.looks[0].blur.apply(point.diffuse).clip(0)
+        sky = np.divide(response.total(point.smooth), exposure, out=blurred, where=exposure > 0)
+        self.maps.append(sky / self.side**2)
+
+    def pixels(self, anchors: Array) -> Array:
+        return patches.cell_pixels(self.grid, anchors, self.family.cells, self.side)
+
+    def data(self, pixels: Array, light: Array | float) -> tuple[Array, Array]:
+        """With this much of the sources' `light` left in: the data, and the size of one count,
+        in units of the noise."""
+        counts, expected, unresolved, exposure, sky = (m[pixels].sum(-1) for m in self.maps)
+        # Gaps are filled from the diffuse map, so that all patches share their eigenvectors.
+        level = unresolved + light + (exposure.max(1, keepdims=True) - exposure) * sky
+        bias = 0.5 * np.expm1(-1.5 * expected) / _root(expected)
+        data = _root(level) + _root(counts) - _root(expected) - bias
+        return data - data.mean(1, keepdims=True), 2 / _root(np.maximum(expected, level))
+
+
+def _batches(count: int) -> list[Array]:
+    return np.array_split(np.arange(count), -(-count // _BATCH))
 
 
 def _marginalise(family: Processes, patterns: Array, shift: float, prior: Array) -> Array:
@@ -150,27 +176,33 @@ def _marginalise(family: Processes, patterns: Array, shift: float, prior: Array)
     return np.array([log_odds, mean, spread, sound])
 
 
-def weigh(survey: Survey, sources: Sources, stamps: Stamps) -> Array:
+def weigh(point: Point, sources: Sources, stamps: Stamps) -> Array:
     """Rows of the log odds of each source, the mean and standard deviation of its flux, and how
     far, from 0 to 1, these can be believed."""
-    point, problem = survey.point, survey.problem
-    grid, response = problem.grid, problem.response
-    side = 1 + 2 * int(response.width / 2.4 + 0.3)
-    family = processes(round(max(response.width / side, 0.8), 1))
-    data = problem.counts, point.expected, point.unresolved, response.flat
-    maps = [response.total(values * response.seen) for values in data]
-    blurred = response.looks[0].blur.apply(point.diffuse).clip(0)
-    sky = np.divide(response.total(point.smooth), maps[-1], out=blurred, where=maps[-1] > 0)
-    maps.append(sky / side**2)
-    prior, found = np.array(source_prior(problem, point.energy.state, sources)), []
-    for first in range(0, len(sources), _BATCH):
-        rows = np.arange(first, min(first + _BATCH, len(sources)))
-        pixels = patches.cell_pixels(grid, sources.anchor[rows], family.cells, side)
-        images = patches.binned_stamps(stamps[rows], pixels, grid.size)
-        cut = np.array([values[pixels].sum(-1) for values in maps])
-        patterns = _patterns(cut, images, sources.mean[rows])
-        found.append(_marginalise(family, patterns, _SHIFT * response.width, prior[:, rows]))
-    rows = np.concatenate(found, 1)
+    problem, cutouts, found = point.energy.problem, Cutouts(point), []
+    prior = np.array(source_prior(problem, point.energy.state, sources))
+    shift = _SHIFT * problem.response.width
+    for rows in _batches(len(sources)):
+        pixels = cutouts.pixels(sources.anchor[rows])
+        images = patches.binned_stamps(stamps[rows], pixels, problem.grid.size)
+        data, count = cutouts.data(pixels, sources.mean[rows, None] * images[:, 0])
+        patterns = np.concatenate([data[:, None], images * count[:, None]], 1)
+        found.append(_marginalise(cutouts.family, patterns, shift, prior[:, rows]))
+    verdicts = np.concatenate(found, 1)
     # The trial positions together stand for this many pixels.
-    rows[0] += 2 * np.log(max(3 * _SHIFT * response.width, 1))
-    return rows
+    verdicts[0] += 2 * np.log(max(3 * shift, 1))
+    return verdicts
+
+
+def misfit_as_ridge(point: Point, sources: Sources) -> Array:
+    """The χ² that each source's patch loses if all these sources are taken for diffuse flux."""
+    problem, cutouts, found = point.energy.problem, Cutouts(point), []
+    response, family = problem.response, cutouts.family
+    light = response.total(response.scatter(*deposit(problem.grid, sources, sources.mean)))
+    for rows in _batches(len(sources)):
+        pixels = cutouts.pixels(sources.anchor[rows])
+        both = [cutouts.data(pixels, left)[0] for left in (0.0, light[pixels].sum(-1))]
+        chi2 = family.products(np.stack(both, 1)).diagonal(0, -2, -1)
+        evidence = special.logsumexp(family.log_weight[:, None, None] - chi2 / 2, 0)
+        found.append(2 * (evidence[:, 0] - evidence[:, 1]))
+    return np.concatenate(found)

@@ -54,6 +54,16 @@ def test_a_true_cluster_stays_a_cluster(seed):
     assert table.flux.values[row] == pytest.approx(np.array(places)[:, 2], rel=0.25)
 
 
+@pytest.mark.parametrize("seed", [4, 5])  # on its way, the second breaks into nine sources
+def test_a_thin_wavy_ring_is_no_string_of_sources(seed):
+    angle, radius = np.arctan2(Y - 48, X - 48), np.hypot(Y - 48, X - 48)
+    rim = np.exp(
+        -0.5 * ((radius - 30 - 3 * np.sin(5 * angle)) / 1.3) ** 2 + 0.9 * np.sin(2 * angle)
+    )
+    ds = d3po_xr.simulate(X.shape, diffuse=1 + 15 * rim, n_sources=0, psf=2.5, seed=seed)
+    assert secure(ds)[1].sizes["source"] == 0
+
+
 def filament(scale=1, **options):
     """A winding ridge with three sources on its crest, each 15 σ above a perfectly known sky."""
     y, x = np.indices((96 * scale,) * 2) / scale
