@@ -64,6 +64,11 @@ class Survey:
         self.noise = np.sqrt(point.energy.texture / (self.information * self.free))
         self.excess = point.score * self.noise / point.energy.texture
 
+    def catalogued(self, eta: Array, pixels: Array | slice = slice(None)) -> Array:
+        """Whether these values of η, taken from a map, announce a source in their pixels."""
+        assert self.problem.eta is not None
+        return eta > np.maximum(1e-3 * self.noise[pixels], 100 * np.median(self.problem.eta))
+
     def roughness(self, anchors: Array, lookup: Lookup) -> Array:
         """The mean square of s just above the PSF's scale, beyond what the spectrum leads one to
         expect. It is taken in a ring, so that a source cannot count against itself."""

@@ -41,17 +41,14 @@ def _peaks(survey: Survey, state: State, threshold: float) -> Array:
     order = np.argsort(-strength, kind="stable")[: 500 + problem.grid.size // 100]
     pixels = pixels[order[strength[order] > threshold]]
     if isinstance(problem.eta, np.ndarray):
-        catalogued = (problem.eta > 1e-3 * survey.noise) & (
-            problem.eta > 100 * np.median(problem.eta)
-        )
-        known = np.flatnonzero(catalogued & problem.allowed & (excess > 0.5))
+        known = np.flatnonzero(survey.catalogued(problem.eta) & problem.allowed & (excess > 0.5))
         known = known[~taken[problem.grid.neighbours(known)].any(1)]
         pixels = np.append(known, pixels[~np.isin(pixels, known)])
     return pixels
 
 
 def _overshadowed(
-    fisher: sparse.csr_array, sources: Sources, verdict: Verdict, new: Array
+    fisher: sparse.csr_array, sources: Sources, verdict: Verdict, new: Array, known: Array
 ) -> Array:
     """Candidates that a stronger one, or a doubtful source's missing flux, may account for."""
     patterns = fisher.shape[0] // len(sources)
@@ -61,7 +58,9 @@ def _overshadowed(
     strength = np.where(np.isfinite(verdict.log_odds), verdict.significance, 0)
     strength += 1e-9 * np.arange(len(sources))
     leak = overlap.data / (scale[this] * scale[other]) * strength[other]
-    ahead = np.where(new[other], strength[other] > strength[this], ~sources.sure[other])
+    # A catalogued place goes before a peak of the residual, which may lie between two of them.
+    rank = strength + 1e9 * (known & (verdict.log_odds > 0))
+    ahead = np.where(new[other], rank[other] > rank[this], ~sources.sure[other])
     ahead &= new[other] | (strength[other] > 0.7 * strength[this])
     return new & (np.bincount(this[ahead & (leak > 0.1 * strength[this])], None, len(new)) > 0)
 
@@ -94,7 +93,10 @@ def update(survey: Survey, state: State, threshold: float = _TRIED) -> float:
     bar = np.where(strikes < _STRIKES, born, 2.0 ** np.minimum(3 * strikes - 6, 60))
     bar += _COOLING * max(state.cycle - _OPEN_CYCLES, 0) ** 1.5
     alive = verdict.log_odds > np.where(new, bar, stay)
-    alive &= ~_overshadowed(fisher, sources, verdict, new)
+    known = np.zeros(len(sources), bool)
+    if isinstance(problem.eta, np.ndarray):
+        known = survey.catalogued(problem.eta[sources.anchor], sources.anchor)
+    alive &= ~_overshadowed(fisher, sources, verdict, new, known)
     if state.cycle:
         state.graves = np.append(state.graves, sources.anchor[~alive & ~new])
     before, was_sure, doubt = sources.mean, sources.sure, sources.variance * ~sources.sure

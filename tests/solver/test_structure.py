@@ -64,6 +64,16 @@ def test_a_thin_wavy_ring_is_no_string_of_sources(seed):
     assert secure(ds)[1].sizes["source"] == 0
 
 
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_catalogue_keeps_a_tight_group_out_of_the_diffuse_flux(seed):
+    places = [(45, 47, 100), (47, 48, 213), (47, 52, 261), (48, 44, 60), (50, 49, 233)]
+    points = point_map([*places, (52, 43, 402), (52, 46, 73)])
+    ds = d3po_xr.simulate(X.shape, level=1, contrast=0.3, points=points, psf=4.5, seed=seed)
+    result, _ = secure(ds, eta=1e-5 + points / 2)
+    group = result.d3po.flux({"y": slice(40, 55), "x": slice(40, 56)})
+    assert float(group.points) == pytest.approx(points.sum(), rel=0.1)
+
+
 def filament(scale=1, **options):
     """A winding ridge with three sources on its crest, each 15 σ above a perfectly known sky."""
     y, x = np.indices((96 * scale,) * 2) / scale
