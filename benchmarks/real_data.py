@@ -19,7 +19,7 @@ import xarray as xr
 import d3po_xr
 from d3po_xr import psf
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = pages.SHARED / "data"
 
 
 @dataclass(frozen=True)

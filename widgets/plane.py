@@ -71,11 +71,6 @@ def visible(centres: np.ndarray, window: Interval) -> slice:
     return slice(int(first), int(min(max(last + 1, first + 1), len(centres))))
 
 
-def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
 def lattice(
     x: Interval, y: Interval, to_vectors: Callable[..., np.ndarray], equatorial: bool, size: int
 ) -> dict[str, object]:
@@ -108,7 +103,7 @@ class Plane:
         def to_vectors(across: np.ndarray, up: np.ndarray) -> np.ndarray:
             found = sky.to_sky(self._scene.ds, {self.x.name: across, self.y.name: up})
             assert found is not None
-            return unit_vectors(*found)
+            return sky.unit_vectors(*found)
 
         small = 1e-3 * min(x[1] - x[0], y[1] - y[0])
         steps = np.array([0, small, 0]), np.array([0, 0, small])

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import ndimage
 
 from .. import scaling
-from ..labelling import sky
+from ..labelling import observation, sky
 from ..labelling.healpix import healpix_layout
 from ..labelling.result import flux_units
 from ..labelling.units import units_of
@@ -53,8 +53,7 @@ def independent_dims(ds: xr.Dataset, over: Sequence[str] = ()) -> list[str]:
 
 
 def grid_dims(ds: xr.Dataset) -> list[str]:
-    other = (*independent_dims(ds), "observation")
-    return [str(dim) for dim in ds["counts"].dims if dim not in other]
+    return list(observation.grid_dims(ds, independent_dims(ds)))
 
 
 def choices(ds: xr.Dataset) -> dict[str, list[str]]:

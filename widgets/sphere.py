@@ -4,9 +4,10 @@ import healpy
 import numpy as np
 import xarray as xr
 
-from ..labelling.healpix import HealpixLayout
+from ..labelling.healpix import HealpixLayout, cell_degrees
+from ..labelling.sky import unit_vectors
 from .panel import Axis, Columns, Windows, columns, image, joined
-from .plane import lattice, merge, unit_vectors
+from .plane import lattice, merge
 from .scene import Scene
 
 
@@ -15,7 +16,7 @@ class Cells:
 
     def __init__(self, layout: HealpixLayout) -> None:
         self.nside = layout.nside
-        self.size = float(np.degrees(healpy.nside2resol(layout.nside)))
+        self.size = cell_degrees(layout.nside)
         ids = layout.cell_ids
         self._nested = ids if layout.nested else healpy.ring2nest(layout.nside, ids)
         self._order = np.argsort(self._nested)

@@ -88,9 +88,7 @@ def _free_name(arguments: Namespace) -> str:
     stem = "d3po-demo" if arguments.command == "demo" else "d3po-result"
     suffix = ".nc" if arguments.tile is None else ".zarr"
     stems = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
-    return suffix.join(
-        next((s, "") for s in stems if arguments.overwrite or not any(Path().glob(f"{s}.*")))
-    )
+    return next(s for s in stems if arguments.overwrite or not any(Path().glob(f"{s}.*"))) + suffix
 
 
 def _result_path(path: Path) -> Path:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..labelling import sky
-from ..labelling.healpix import cell_coordinate, healpix_layout, valid_nside
+from ..labelling.healpix import cell_coordinate, cell_degrees, healpix_layout, valid_nside
 from ..labelling.limits import check_nside, check_size
 from ..labelling.observation import check_observation
 from ..labelling.units import conversion, units_of
@@ -74,7 +74,7 @@ def to_sphere(ds: xr.Dataset, nside: int) -> xr.Dataset:
     counts = ds["counts"]
     if not geometry.on_sky(counts):
         raise ValueError("nside= needs sky positions. For a plain HEALPix array give ordering=.")
-    if geometry.pixel_degrees(counts) > 1.01 * np.degrees(np.sqrt(np.pi / 3) / nside):
+    if geometry.pixel_degrees(counts) > 1.01 * cell_degrees(nside):
         raise ValueError(f"nside={nside} has finer pixels than the counts; choose a smaller one.")
     moved, _ = _moved(ds, _enclosing_sphere([counts], nside), np.random.default_rng(0))
     moved = moved.drop_vars([name for name in ("background", "mask") if name not in ds])

@@ -10,7 +10,7 @@ from ..labelling import sky
 from ..labelling.healpix import healpix_layout
 from ..labelling.kernels import RADIAL, checked_values, core_position
 from ..labelling.limits import MAX_FIT_PIXELS, check_size
-from ..labelling.units import degrees_per, even_step, units_of
+from ..labelling.units import degrees_per, even_step, step_units, units_of
 from ..psf import gaussian
 from . import geometry
 from .delimited import RADII
@@ -110,7 +110,7 @@ def _kernel(
         grid = (
             counts[dim] if dim in counts.coords else xr.DataArray([0, 1], attrs={"units": "pixel"})
         )
-        step, units = even_step(grid), "s" if grid.dtype.kind in "mM" else units_of(grid)
+        step, units = even_step(grid), step_units(grid)
         if sky.sky_dims(counts):
             step = geometry.pixel_step(grid)
         if steps and (on_sphere or degrees_per(units)):

@@ -78,10 +78,11 @@ def read_events(
         rival = own if frame and (own == "galactic") != (frame == "galactic") else None
         hints = Hints(ordering=ordering, frame=frame, rival_frame=rival)
         band, energies = _bands(events, energy)
-        good = events.good_times(_time_range(time))
+        start, stop = _time_range(time)
+        good = events.good_times((start, stop))
         if time is not None:
-            start, stop = _time_range(time)
-            band[(events.times() < start) | (events.times() >= stop)] = -1
+            times = events.times()
+            band[(times < start) | (times >= stop)] = -1
         if time_bin is not None:
             if region is not None:
                 where = events.positions(events.frame(frame))
@@ -208,7 +209,7 @@ def _patch(
     if region is not None:
         lon, lat, halves = regions.sky_region(region)
     else:
-        vectors = geometry.unit_vectors(where)
+        vectors = sky.unit_vectors(*where)
         x, y, z = mean = vectors.mean(axis=0)
         if np.min(vectors @ mean) < 0.5 * np.linalg.norm(mean):
             raise ValueError(

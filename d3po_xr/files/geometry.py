@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..labelling import sky
-from ..labelling.healpix import healpix_layout
+from ..labelling.healpix import cell_degrees, healpix_layout
 from ..labelling.units import conversion, even_step, units_of
 from .layers import grid_dims, warn
 
@@ -61,7 +61,7 @@ def pixel_degrees(layer: xr.DataArray) -> float:
     """The nominal side of a pixel."""
     layout = healpix_layout(layer)
     if layout is not None:
-        return float(np.degrees(np.sqrt(np.pi / 3) / layout.nside))
+        return cell_degrees(layout.nside)
     sides = [
         abs(pixel_step(layer[dim])) * (conversion(units_of(layer[dim]), "deg") or 1)
         for dim in sky_axes(layer)
@@ -119,18 +119,12 @@ def change_frame(where: Positions, source: Any, target: Any) -> Positions:
     return spherical.lon.deg, spherical.lat.deg
 
 
-def unit_vectors(where: Positions) -> np.ndarray:
-    """Positions as vectors along a last axis."""
-    lon, lat = np.radians(where[0]), np.radians(where[1])
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
 def pixel_sides(layer: xr.DataArray, at: xr.DataArray) -> list[np.ndarray]:
     """The row and column steps of `layer` as vectors in degrees, at the pixels of `at`."""
     sides = []
     for axis, dim in enumerate(sky_axes(layer)):
         shift = np.eye(2)[axis] * 0.25 * pixel_step(layer[dim]) / pixel_step(at[dim])
-        ahead, behind = (unit_vectors(positions(at, tuple(s * shift))) for s in (1, -1))
+        ahead, behind = (sky.unit_vectors(*positions(at, tuple(s * shift))) for s in (1, -1))
         sides.append(2 * np.degrees(ahead - behind))
     return sides
 

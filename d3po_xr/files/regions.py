@@ -17,7 +17,6 @@ from .geometry import (
     pixel_sides,
     positions,
     sky_axes,
-    unit_vectors,
 )
 from .layers import grid_dims, quantity
 
@@ -38,10 +37,9 @@ def sky_region(region: Any) -> tuple[float, float, list[float]]:
 def within(where: Positions, region: Any) -> np.ndarray:
     """Which positions lie in a disc, or in a box with sides along the meridian of its centre."""
     lon, lat, halves = sky_region(region)
-    vectors = unit_vectors(where)
+    vectors = sky.unit_vectors(*where)
     out, east, north = (
-        vectors @ unit_vectors((np.array(a), np.array(b)))
-        for a, b in ((lon, lat), (lon + 90, 0), (lon, lat + 90))
+        vectors @ sky.unit_vectors(a, b) for a, b in ((lon, lat), (lon + 90, 0), (lon, lat + 90))
     )
     if len(halves) == 1:
         return np.degrees(np.arctan2(np.hypot(east, north), out)) <= halves[0]

@@ -69,7 +69,7 @@ def _coincide(layer: xr.DataArray, counts: xr.DataArray) -> bool:
         }
         probes.append(geometry.positions(item.isel(cut)))
     moved = geometry.change_frame(probes[0], sky.astropy_frame(layer), sky.astropy_frame(counts))
-    apart = np.linalg.norm(geometry.unit_vectors(moved) - geometry.unit_vectors(probes[1]), axis=-1)
+    apart = np.linalg.norm(sky.unit_vectors(*moved) - sky.unit_vectors(*probes[1]), axis=-1)
     apart = np.degrees(apart[np.isfinite(apart)])
     return bool(apart.size and apart.max() < 0.05 * geometry.pixel_degrees(counts))
 

@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
+from ..export.atomic import is_zarr
 from ..labelling.limits import check_size
 from .fitsfile import Part, choose, open_fits, opened
 from .images import read_image, read_sparse_image
@@ -40,7 +41,7 @@ def locate(source: Any, role: str, stack: ExitStack, wanted: str | int | None = 
     path, named = split_path(source)
     wanted = named if wanted is None else wanted
     if path.is_dir():
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        if not is_zarr(path):
             raise ValueError(f"{path} is a folder. Give the file that holds the {role}.")
         store = xr.open_zarr(path, chunks=None, consolidated=False)
         return _variable(stack.enter_context(store), role, wanted)

@@ -10,7 +10,7 @@ import numpy as np
 from ..grids.base import Array, Grid
 from ..model.likelihood import deviance
 from .energy import Point
-from .footprints import Stamps, local_axes
+from .footprints import Stamps, tangent_places
 from .problem import Sources
 
 #: The radius of the patch, in PSF widths.
@@ -53,8 +53,7 @@ def _surroundings(grid: Grid, anchor: Array, radius: float) -> tuple[Array, Arra
         rim = np.setdiff1d(grid.neighbours(rim), pixels)
         rim = rim[np.linalg.norm(grid.centres(rim) - middle, axis=1) <= radius]
         pixels = np.append(pixels, rim)
-    tangent = np.linalg.qr(local_axes(grid, anchor)[0].T)[0]
-    return pixels, (grid.centres(pixels) - middle) @ tangent
+    return pixels, tangent_places(grid, anchor, pixels[None])[0]
 
 
 class Patch:

@@ -87,12 +87,11 @@ def dissolve(problem: Problem, state: State) -> bool:
         if clump := _as_clump(point, patch, sources[rows]):
             gone[rows[clump[0]]] = True
             added[patch.pixels] += clump[1]
-    if ridges.apply_to(point):
-        rows = _strings(point, sources, [rows[~gone[rows]] for rows in clusters], width)
-        gone[rows] = True
-        added += grid.smooth(source_map(grid, sources[rows], sources.mean[rows]), 1.5 * width).clip(
-            0
-        )
+    left = [rows[~gone[rows]] for rows in clusters]
+    if ridges.apply_to(point) and len(strung := _strings(point, sources, left, width)):
+        gone[strung] = True
+        light = source_map(grid, sources[strung], sources.mean[strung])
+        added += grid.smooth(light, 1.5 * width).clip(0)
     if not gone.any():
         return False
     state.modes = state.modes + grid.analyse(np.log1p(added / point.diffuse)) / grid.size

@@ -141,9 +141,8 @@ def judge(survey: Survey, sources: Sources, stamps: Stamps, fisher: sparse.csr_a
     fit = rivals.PointFit(score, information, significance, flux / within, moving)
     blob_odds, extension = rivals.blobs(survey, sources, stamps, lookup, fit)
     log_odds += _places(problem, significance)
-    if isinstance(problem.eta, np.ndarray):
-        # What looks like a blob round a known source is more likely its known neighbours.
-        blob_odds[survey.catalogued(prior[1], sources.anchor)] = -np.inf
+    # What looks like a blob round a known source is more likely its known neighbours.
+    blob_odds[prior[1] > survey.catalogue_level[sources.anchor]] = -np.inf
     if problem.diffuse:
         log_odds = -np.logaddexp(-log_odds, blob_odds)
     log_odds = np.where(found, log_odds, -np.inf)

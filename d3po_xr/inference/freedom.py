@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..grids.base import Array
 from .energy import Point
-from .footprints import local_axes, shares
+from .footprints import shares, tangent_places
 from .local import Lookup
 from .problem import Problem, Sources
 
@@ -64,10 +66,12 @@ class Survey:
         self.noise = np.sqrt(point.energy.texture / (self.information * self.free))
         self.excess = point.score * self.noise / point.energy.texture
 
-    def catalogued(self, eta: Array, pixels: Array | slice = slice(None)) -> Array:
-        """Whether these values of η, taken from a map, announce a source in their pixels."""
-        assert self.problem.eta is not None
-        return eta > np.maximum(1e-3 * self.noise[pixels], 100 * np.median(self.problem.eta))
+    @cached_property
+    def catalogue_level(self) -> Array:
+        """The η above which each pixel is announced to hold a source. Only a map announces any."""
+        if not isinstance(self.problem.eta, np.ndarray):
+            return np.broadcast_to(np.inf, self.noise.shape)
+        return np.maximum(1e-3 * self.noise, 100 * np.median(self.problem.eta))
 
     def roughness(self, anchors: Array, lookup: Lookup) -> Array:
         """The mean square of s just above the PSF's scale, beyond what the spectrum leads one to
@@ -89,8 +93,7 @@ class Survey:
         if grid.ndim == 1 or not len(sources):
             return np.zeros(len(sources))
         near = grid.neighbours(sources.anchor)
-        tangent = np.linalg.qr(local_axes(grid, sources.anchor).transpose(0, 2, 1))[0]
-        place = (grid.centres(near) - grid.centres(sources.anchor)[:, None]) @ tangent
+        place = tangent_places(grid, sources.anchor, near)
         first, second = np.triu_indices(grid.ndim)
         terms = np.concatenate(
             [place[..., first] * place[..., second], place, place[..., :1] ** 0], -1

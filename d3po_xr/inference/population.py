@@ -7,11 +7,11 @@ from scipy import sparse, spatial, special
 
 from ..grids.base import Array
 from ..model.likelihood import poisson_sigma
-from . import mismatch, placement
+from . import floor, mismatch, placement
 from .evidence import Verdict, judge
 from .footprints import Stamps, gram
 from .freedom import Survey
-from .problem import Problem, Sources, State
+from .problem import Problem, Sources, State, at
 
 #: Peaks of the residual above this many σ are tried as sources.
 _TRIED = 2.5
@@ -41,7 +41,9 @@ def _peaks(survey: Survey, state: State, threshold: float) -> Array:
     order = np.argsort(-strength, kind="stable")[: 500 + problem.grid.size // 100]
     pixels = pixels[order[strength[order] > threshold]]
     if isinstance(problem.eta, np.ndarray):
-        known = np.flatnonzero(survey.catalogued(problem.eta) & problem.allowed & (excess > 0.5))
+        known = np.flatnonzero(
+            (problem.eta > survey.catalogue_level) & problem.allowed & (excess > 0.5)
+        )
         known = known[~taken[problem.grid.neighbours(known)].any(1)]
         pixels = np.append(known, pixels[~np.isin(pixels, known)])
     return pixels
@@ -93,9 +95,7 @@ def update(survey: Survey, state: State, threshold: float = _TRIED) -> float:
     bar = np.where(strikes < _STRIKES, born, 2.0 ** np.minimum(3 * strikes - 6, 60))
     bar += _COOLING * max(state.cycle - _OPEN_CYCLES, 0) ** 1.5
     alive = verdict.log_odds > np.where(new, bar, stay)
-    known = np.zeros(len(sources), bool)
-    if isinstance(problem.eta, np.ndarray):
-        known = survey.catalogued(problem.eta[sources.anchor], sources.anchor)
+    known = at(floor.scale(problem, state), sources.anchor) > survey.catalogue_level[sources.anchor]
     alive &= ~_overshadowed(fisher, sources, verdict, new, known)
     if state.cycle:
         state.graves = np.append(state.graves, sources.anchor[~alive & ~new])

@@ -49,6 +49,11 @@ def cell_coordinate(cell_ids: np.ndarray, nside: int, nested: bool) -> xr.Variab
     return xr.Variable("cells", np.asarray(cell_ids, dtype=np.int64), attrs)
 
 
+def cell_degrees(nside: int) -> float:
+    """The side of a square with the area of a cell."""
+    return float(np.degrees(np.sqrt(np.pi / 3) / nside))
+
+
 def is_nested(ordering: object) -> bool:
     """Whether an ordering, as a header or a user spells it, is NESTED."""
     word = str(getattr(ordering, "value", ordering)).strip().lower()

@@ -6,8 +6,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
+from .healpix import cell_degrees
 from .limits import MAX_FIT_PIXELS, check_size
-from .units import conversion, degrees_per, even_step, units_of
+from .units import conversion, degrees_per, even_step, step_units, units_of
 
 RADIAL = "psf_theta"
 _AXIS_NAMES = {
@@ -50,7 +51,7 @@ def radial_profile(psf: xr.DataArray, nside: int) -> tuple[np.ndarray, np.ndarra
         psf = azimuthal_average(psf)
     theta, values = _profile(psf)
     units = units_of(psf[RADIAL])
-    degrees = np.degrees(np.sqrt(np.pi / 3) / nside) if units == "pixel" else degrees_per(units)
+    degrees = cell_degrees(nside) if units == "pixel" else degrees_per(units)
     if degrees is None:
         raise ValueError(
             f"On the sphere, the PSF's {RADIAL} needs units of angle (such as 'deg') or 'pixel', "
@@ -199,7 +200,7 @@ def _data_pixels_per_sample(psf: xr.DataArray, dim: Hashable, grid: xr.DataArray
 
 def _pixel_in(units: str, grid: xr.DataArray) -> float:
     """The signed size of a data pixel in the units of a PSF; no units means the grid's own."""
-    grid_units = "s" if grid.dtype.kind in "mM" else units_of(grid)
+    grid_units = step_units(grid)
     if units == "pixel" != grid_units:
         return 1.0
     factor = conversion(grid_units, units or grid_units)

@@ -49,6 +49,13 @@ class Layout(ABC):
         """The frequencies at which a spectrum is reported."""
         return knots
 
+    def spectral_coordinate(self, knots: Array) -> xr.Variable:
+        """The `spectral_axis` as a result labels it."""
+        (axis, title), units = self.spectral, self.spectral_units[0]
+        values = self.spectral_axis(knots) * self.frequency_scale
+        attrs = {"long_name": title} | ({"units": units} if units else {})
+        return xr.Variable(axis, np.rint(values).astype(int) if axis == "ell" else values, attrs)
+
     def values(self, data: xr.DataArray | xr.Variable) -> Array:
         """A map as floats on `dims`, broadcast as needed."""
         variable = data.variable if isinstance(data, xr.DataArray) else data

@@ -13,7 +13,7 @@ from ..grids.base import Array, Blur
 from ..grids.regular import RegularBlur, RegularGrid, padded_shape
 from .kernels import planar_kernel
 from .layout import Layout
-from .units import conversion, even_step, units_of
+from .units import conversion, even_step, step_units, units_of
 
 
 def _fit_kernel(kernel: Array, halves: Sequence[int]) -> Array:
@@ -46,7 +46,7 @@ class PlanarLayout(Layout):
         self.flipped = tuple(int(axis) for axis in np.flatnonzero(steps < 0))
         visible = [ds.sizes[dim] * oversample for dim in self.axes]
 
-        units = ["s" if ds[dim].dtype.kind in "mM" else units_of(ds[dim]) for dim in self.axes]
+        units = [step_units(ds[dim]) for dim in self.axes]
         factors = [conversion(unit, units[0]) for unit in units]
         # Axes that do not measure the same thing are compared in pixels.
         self.unit = units[0] if None not in factors else "pixel"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
@@ -117,7 +118,7 @@ def _fluxes(setup: Setup, estimate: Estimate) -> dict[str, Any]:
 
 def _spectrum(setup: Setup, state: State, estimate: Estimate) -> dict[str, xr.Variable]:
     layout, shells = setup.layout, setup.problem.shells
-    (axis, title), (axis_units, units) = layout.spectral, layout.spectral_units
+    axis, units = layout.spectral[0], layout.spectral_units[1]
     wanted = layout.spectral_axis(shells.knots)
 
     def resample(frequency: Array, values: Array) -> Array:
@@ -131,17 +132,14 @@ def _spectrum(setup: Setup, state: State, estimate: Estimate) -> dict[str, xr.Va
         power = resample(shells.frequency[1:], estimate.spectrum[1:])
     power *= layout.power_scale * setup.problem.diffuse
     relative = np.interp(wanted, shells.knots, np.sqrt(np.diag(estimate.spectrum_covariance)))
-    values = wanted * layout.frequency_scale
-    attrs = {"long_name": title} | ({"units": axis_units} if axis_units else {})
     return {
-        axis: xr.Variable(axis, np.rint(values).astype(int) if axis == "ell" else values, attrs),
+        axis: layout.spectral_coordinate(shells.knots),
         "power": xr.Variable(axis, power, labels("power", units)),
         "power_std": xr.Variable(axis, power * relative, labels("power_std", units)),
     }
 
 
 def _catalogue(setup: Setup, catalogue: Catalogue) -> dict[str, xr.Variable]:
-    """Its columns as floats, with a row of NaN if there is no source."""
     columns = setup.layout.place(catalogue.position, catalogue.position_std)
     if "lon" not in columns and sky.sky_dims(setup.ds):
         angles = sky.to_sky(setup.ds, {dim: columns[dim].values for dim in setup.layout.dims})
@@ -154,6 +152,11 @@ def _catalogue(setup: Setup, catalogue: Catalogue) -> dict[str, xr.Variable]:
         columns[name] = xr.Variable("source", values, labels(name, flux_units(setup.ds)))
     for name in ("significance", "probability", "extended", "blended", "tentative"):
         columns[name] = xr.Variable("source", getattr(catalogue, name), labels(name))
+    return stored_catalogue(columns)
+
+
+def stored_catalogue(columns: Mapping[Any, xr.Variable | xr.DataArray]) -> dict[str, xr.Variable]:
+    """The columns as floats. A file has no empty dimension, so no source is a row of NaN."""
     stored = {}
     for name, column in columns.items():
         values = column.values if column.dtype.kind in "mM" else column.values.astype(float)

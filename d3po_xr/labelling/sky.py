@@ -158,6 +158,12 @@ def from_sky(ds: Labelled, lon: ArrayLike, lat: ArrayLike) -> dict[str, np.ndarr
     return found
 
 
+def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Positions in degrees as vectors along a last axis."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
 def _pixel_size(coordinate: xr.DataArray) -> float:
     """One original pixel in the coordinate's present units, which may have become arcmin."""
     return float(coordinate.attrs["wcs_step"]) / (degrees_per(units_of(coordinate)) or 1.0)

@@ -47,6 +47,11 @@ def conversion(units: str, to: str) -> float | None:
         return None
 
 
+def step_units(coordinate: xr.DataArray) -> str:
+    """The units of its `even_step`."""
+    return "s" if coordinate.dtype.kind in "mM" else units_of(coordinate)
+
+
 def even_step(coordinate: xr.DataArray) -> float:
     """The signed step of an evenly spaced coordinate: seconds for dates, 1 for a single value."""
     values = coordinate.values

@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import spatial
 
 from ..labelling.healpix import healpix_layout
-from ..labelling.units import conversion, even_step, units_of
+from ..labelling.sky import unit_vectors
+from ..labelling.units import conversion, even_step, step_units, units_of
 
 #: Two detections are one source within so many of their combined errors, or within one pixel.
 _TOLERANCE = 4.0
@@ -26,9 +27,8 @@ class Space:
     def positions(self, table: Mapping[Any, Any]) -> np.ndarray:
         """On a regular grid, these are indices into the arrays."""
         if self.cells:
-            lon, lat = (np.radians(table[name].values) for name in ("lon", "lat"))
-            vectors = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-            return np.stack(vectors, -1) * self.cells.nside / np.sqrt(np.pi / 3)
+            vectors = unit_vectors(table["lon"].values, table["lat"].values)
+            return vectors * self.cells.nside / np.sqrt(np.pi / 3)
         columns = []
         for dim, axis in self.axes.items():
             offset = table[dim].values - (axis.values[0] if axis.dtype.kind in "iufmM" else 0)
@@ -42,7 +42,7 @@ class Space:
             return np.radians(error.values) * self.cells.nside / np.sqrt(np.pi / 3)
         sides = []
         for axis in self.axes.values():
-            factor = conversion("s" if axis.dtype.kind in "mM" else units_of(axis), units_of(error))
+            factor = conversion(step_units(axis), units_of(error))
             if factor is None:  # axes of unlike kinds, for which errors are given in pixels
                 return error.values
             sides.append(abs(even_step(axis)) * factor)

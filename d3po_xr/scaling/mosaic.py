@@ -24,7 +24,7 @@ from ..fitting import fit_one
 from ..labelling.healpix import healpix_layout
 from ..labelling.layout import aligned
 from ..labelling.observation import LOOKS, check_layout, grid_dims, instrument, usable_maps
-from ..labelling.result import CATALOGUE, flux_units, labels
+from ..labelling.result import flux_units, labels, stored_catalogue
 from ..labelling.settings import PRIORS, whole
 from ..labelling.setup import layout_of
 from ..model.likelihood import deviance_residual
@@ -117,11 +117,11 @@ def fit_tiles(
     ds: xr.Dataset,
     path: PathLike,
     *,
-    tile: int = 512,
-    overlap: int | None = None,
-    overwrite: bool = False,
-    checkpoint: PathLike | None = None,
-    progress: bool | None = None,
+    tile: int,
+    overlap: int | None,
+    overwrite: bool,
+    checkpoint: PathLike | None,
+    progress: bool | None,
     **options: Any,
 ) -> xr.Dataset:
     """See `ds.d3po.fit_tiles`."""
@@ -285,10 +285,4 @@ def _catalogue(run: _Run, ds: xr.Dataset, tables: Mapping[Tile, xr.Dataset]) -> 
         if depth[deepest] >= 0 or (len(group) > 1 and depth[deepest] > -2):
             rows.append(deepest)
     found = found.isel(source=sorted(rows, key=lambda row: -found["flux"].values[row]))
-    stored = {}
-    for name, column in found.data_vars.items():
-        values = column.values if column.dtype.kind in "mM" else column.values.astype(float)
-        if not len(values):  # a file has no empty dimension
-            values = np.array(["NaT" if values.dtype.kind in "mM" else np.nan], values.dtype)
-        stored[f"{CATALOGUE}{name}"] = "state_row", values, column.attrs
-    return stored
+    return stored_catalogue(found.data_vars)

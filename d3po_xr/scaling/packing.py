@@ -63,19 +63,17 @@ class Template:
     def of(cls, ds: xr.Dataset, layout: Layout, settings: Settings, capacity: int) -> Template:
         sky, data = ({str(d): ds.sizes[d] for d in ds_} for ds_ in (layout.dims, ds["counts"].dims))
         units, errors = flux_units(ds), ("", "_std")[: 1 + (settings.method != "map")]
-        (axis, title), (axis_units, power_units) = layout.spectral, layout.spectral_units
-        frequency = layout.spectral_axis(Shells(layout.grid).knots) * layout.frequency_scale
-        frequency = np.rint(frequency).astype(int) if axis == "ell" else frequency
-        attrs = {"long_name": title} | ({"units": axis_units} if axis_units else {})
-        coords = {axis: xr.Variable(axis, frequency, attrs)}
-
+        axis, power_units = layout.spectral[0], layout.spectral_units[1]
+        coords = {axis: layout.spectral_coordinate(Shells(layout.grid).knots)}
         shapes = {name + end: (sky, units) for end in errors for name in ("diffuse", "points")}
         if isinstance(layout, PlanarLayout) and layout.oversample > 1:
             fine = layout.fine_map(np.zeros(layout.grid.size))
             coords |= {str(name): fine[name].variable for name in fine.dims}
             sizes = {str(dim): size for dim, size in fine.sizes.items()}
             shapes |= {f"{name}_fine": (sizes, units) for name in ("diffuse", "points")}
-        shapes |= {name: ({axis: len(frequency)}, power_units) for name in ("power", "power_std")}
+        shapes |= {
+            name: ({axis: coords[axis].size}, power_units) for name in ("power", "power_std")
+        }
         shapes |= {"expected": (data, "count"), "residual": (data, "")}
         if settings.fit_background:
             shapes["background_level"] = ({d: n for d, n in data.items() if d == LOOKS}, "")
