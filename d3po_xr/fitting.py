@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
+from .analysis.progress import progress_bar
 from .grids import threads as thread_limits
 from .inference import solver
 from .inference.estimate import estimate
@@ -97,17 +97,6 @@ def _first_state(setup: Setup, start: xr.Dataset | None) -> State:
     return adapt(setup.problem, state, np.exp(setup.problem.level - scalars["log_flux"]))
 
 
-def _progress_bar(progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if progress is False or not (progress or watched):
-        return tqdm(disable=True)
-    if "ipykernel" in sys.modules:
-        from tqdm.auto import tqdm
-    return tqdm(desc="fitting", unit=" cycles", leave=bool(progress))
-
-
 def fit_one(
     ds: xr.Dataset,
     *,
@@ -157,7 +146,7 @@ def _run(
 ) -> xr.Dataset:
     """`state` is always the last whole cycle short of convergence, from which a fit can resume."""
     try:
-        with _progress_bar(progress) as bar:
+        with progress_bar(progress, unit=" cycles") as bar:
             for _ in range(max_cycles):
                 latest = _editable(state)
                 change = solver.cycle(setup.problem, latest).distance
