@@ -22,6 +22,7 @@ dependencies:
   - pooch>=1.8
   - pytest-xdist>=3.6
   - pytest>=8.3
+  - regions>=0.10
   - reproject>=0.14
   - scipy>=1.14
   - threadpoolctl>=3.5

@@ -2,6 +2,7 @@
 
 from .aligning import align
 from .events import is_event_list, read_events
+from .footprints import region_mask
 from .reading import read
 
-__all__ = ["align", "is_event_list", "read", "read_events"]
+__all__ = ["align", "is_event_list", "read", "read_events", "region_mask"]

@@ -44,7 +44,7 @@ def monotonic(values: np.ndarray) -> bool:
     return bool(np.all(steps > 0) or np.all(steps < 0))
 
 
-def _decode(path: Path) -> str:
+def decode(path: Path) -> str:
     with opened(path) as stream:
         data = stream.read(MAX_TEXT_BYTES + 1)
     check_size([len(data)], f"The text file {path.name}, in bytes,", MAX_TEXT_BYTES)
@@ -119,7 +119,7 @@ def _plain_matrix(lines: list[str], delimiter: str) -> np.ndarray | None:
 def parse_table(path: Path) -> Table:
     lines: dict[int, str] = {}
     remarks: dict[int, str] = {}
-    for number, line in enumerate(_decode(path).splitlines(), 1):
+    for number, line in enumerate(decode(path).splitlines(), 1):
         comment = _COMMENT.match(line.lstrip(' \t"'))
         if comment:
             remarks[number] = line.strip().lstrip("#%!/ ")

@@ -110,6 +110,17 @@ def celestial_wcs(part: Part) -> Any:
     return wcs
 
 
+def _physical(header: Any, axis: int) -> list[float]:
+    """The physical coordinate at image pixel 0 and its step, if the header states them."""
+    for letter in "PL":
+        step, value, pixel = (header.get(f"{k}{axis}{letter}") for k in ("CDELT", "CRVAL", "CRPIX"))
+        if all(isinstance(number, int | float) for number in (step, value, pixel)) and step:
+            return [float(value - step * pixel), float(step)]
+    scale, shift = header.get(f"LTM{axis}_{axis}", 1), header.get(f"LTV{axis}", 0)
+    usable = all(isinstance(number, int | float) for number in (scale, shift)) and scale
+    return [-shift / scale, 1 / scale] if usable and (scale, shift) != (1, 0) else []
+
+
 def _labelled(layer: xr.DataArray, part: Part, hints: Hints) -> xr.DataArray:
     header, wcs = part.hdu.header, celestial_wcs(part)
     count = layer.sizes.get("band", 1)
@@ -136,5 +147,8 @@ def _labelled(layer: xr.DataArray, part: Part, hints: Hints) -> xr.DataArray:
         coords["x"] = xr.Variable("x", values, {"units": str(header.get("CUNIT1", ""))})
     else:
         coords = {dim: pixel_axis(dim, layer.sizes[dim]) for dim in layer.dims if dim != "band"}
+    for axis, dim in enumerate("xy", 1):
+        if dim in coords and (physical := _physical(header, axis)):
+            coords[dim].attrs["physical"] = physical
     layer = layer.assign_coords(coords).rename(part.label)
     return layer.assign_attrs(units=str(header.get("BUNIT") or "").strip())

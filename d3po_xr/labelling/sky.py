@@ -158,6 +158,12 @@ def from_sky(ds: Labelled, lon: ArrayLike, lat: ArrayLike) -> dict[str, np.ndarr
     return found
 
 
+def file_pixels(ds: Labelled, dim: str) -> np.ndarray:
+    """The pixels along a sky axis as the file that was read numbers them, from 1."""
+    origin = _parse(str(ds[dim].attrs["wcs"])).wcs.crpix[int(ds[dim].attrs["wcs_axis"]) - 1]
+    return ds[dim].values / _pixel_size(ds[dim]) + origin
+
+
 def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
     """Positions in degrees as vectors along a last axis."""
     lon, lat = np.radians(lon), np.radians(lat)
