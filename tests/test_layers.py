@@ -32,9 +32,8 @@ MODULES = {path.relative_to(ROOT).parts: path for path in ROOT.glob("d3po_xr/**/
 }
 
 
-def violations(parts, source):
-    """The imports in a module's source, lazy ones included, that its layer may not make."""
-    layer = parts[1].removesuffix(".py")
+def imports(parts, source):
+    """The full names of all that a module's source imports, lazily or not."""
     imported = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -42,6 +41,12 @@ def violations(parts, source):
         elif isinstance(node, ast.ImportFrom):
             base = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
             imported += [f"{base}.{alias.name}" for alias in node.names]
+    return imported
+
+
+def violations(parts, source):
+    """The imports that a module's layer may not make."""
+    layer = parts[1].removesuffix(".py")
 
     def forbidden(top, target="__init__", *_):
         if top != "d3po_xr":
@@ -49,7 +54,7 @@ def violations(parts, source):
         upwards = RANK.get(target, RANK["__init__"]) > RANK[layer]
         return upwards or (layer == "widgets" and target in SOLVER)
 
-    return [name for name in imported if forbidden(*name.split("."))]
+    return [name for name in imports(parts, source) if forbidden(*name.split("."))]
 
 
 def test_every_module_has_a_layer():
@@ -59,6 +64,20 @@ def test_every_module_has_a_layer():
 def test_imports_point_down():
     found = {p: violations(p, path.read_text(encoding="utf-8")) for p, path in MODULES.items()}
     assert {"/".join(parts): names for parts, names in found.items() if names} == {}
+
+
+def test_data_flows_one_way_through_the_readers():
+    steps = ["layers", "geometry", "opening", "conventions", "formats", "gridding", "psfs"]
+    steps += ["assembly", "aligning", "binning", "reading", "__init__"]
+    backwards = [
+        (path.name, name)
+        for parts, path in MODULES.items()
+        if parts[1] == "files"
+        for name in imports(parts, path.read_text(encoding="utf-8"))
+        if name.startswith("d3po_xr.files.")
+        and steps.index(name.split(".")[2]) > steps.index(parts[2].removesuffix(".py"))
+    ]
+    assert backwards == []
 
 
 @pytest.mark.parametrize(

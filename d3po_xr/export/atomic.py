@@ -7,11 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .paths import is_zarr
+
 PathLike = str | os.PathLike[str]
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in (".zgroup", "zarr.json"))
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from ..labelling.healpix import cell_coordinate, healpix_layout
 from ..labelling.stored import FORMAT
-from .atomic import PathLike, is_zarr, replacing
+from .atomic import PathLike, replacing
+from .paths import is_zarr, missing_file
 
 SUFFIXES = (".nc", ".nc4", ".zarr")
 
@@ -112,7 +113,7 @@ def _engine(source: Path) -> str:
     if is_zarr(source):
         return "zarr"
     if not source.exists():
-        raise ValueError(f"There is no file {source}. Check the name.")
+        raise missing_file(source)
     if source.is_file():
         with source.open("rb") as file:
             magic = file.read(4)

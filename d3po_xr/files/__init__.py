@@ -1,8 +1,13 @@
-"""Everything by which data comes in. Each reader yields the same plain Dataset."""
+"""Everything by which data comes in. Each reader yields the same plain Dataset.
+
+Data flows one way, and imports the other: `opening`, `conventions`, `formats`, `gridding`, `psfs`,
+`assembly`, and last the verbs in `aligning`, `binning` and `reading`. All share `layers` and
+`geometry`.
+"""
 
 from .aligning import align
-from .events import is_event_list, read_events
-from .footprints import region_mask
+from .binning import is_event_list, read_events
+from .conventions.footprints import region_mask
 from .reading import read
 
 __all__ = ["align", "is_event_list", "read", "read_events", "region_mask"]

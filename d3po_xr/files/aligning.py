@@ -12,11 +12,11 @@ from ..labelling.limits import check_nside, check_size
 from ..labelling.observation import check_observation
 from ..labelling.units import conversion, units_of
 from . import geometry
-from .aligned_psfs import common_psfs, per_band, profile_in_degrees
 from .assembly import finish
-from .bands import edges_of
+from .conventions.energies import edges_of
+from .gridding.regrid import same_pixels
 from .layers import warn, whole_counts
-from .regrid import same_pixels
+from .psfs.moving import common_psfs, per_band, profile_in_degrees
 
 
 def align(observations: Sequence[xr.Dataset], *, seed: int = 0) -> xr.Dataset:

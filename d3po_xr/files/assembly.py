@@ -12,11 +12,13 @@ from ..labelling import sky
 from ..labelling.healpix import healpix_layout
 from ..labelling.limits import check_size
 from ..labelling.observation import check_observation
-from . import geometry, regrid
-from .blurs import read_psf
+from . import geometry
+from .formats.unpacking import as_layer
+from .gridding import regrid
+from .gridding.weighting import to_bands
 from .layers import Hints, grid_dims, unseen_as_nan, warn, whole_counts
-from .sources import as_layer, locate
-from .weighting import to_bands
+from .opening.locating import locate
+from .psfs.images import read_psf
 
 _LONG_NAMES = {
     "counts": "photon counts",

@@ -12,15 +12,18 @@ import xarray as xr
 from ..labelling import sky
 from ..labelling.healpix import cell_coordinate, healpix_layout, is_nested, nside_of
 from ..labelling.limits import check_nside, check_size
-from . import geometry, regions
+from . import geometry
 from .aligning import align, to_sphere
 from .assembly import Responses, assemble, chosen, finish
-from .bands import band_groups, energy_coords, parse_edges
-from .fitsfile import Part
+from .formats.spectra import spectrum_background, spectrum_exposure
+from .formats.unpacking import as_layer, companions, unpack
+from .gridding.bands import select_bands
+from .gridding.cutting import region_indexers
+from .gridding.weighting import merge_bands
 from .layers import ROLE_NAMES, Hints, frame_name, pixel_axis, unseen_as_nan, warn, whole_counts
-from .sources import as_layer, companions, locate, split_path, unpack
-from .spectra import spectrum_background, spectrum_exposure
-from .weighting import merge_bands
+from .opening.fitsfile import Part
+from .opening.locating import locate
+from .opening.streams import split_path
 
 _DESCRIPTION = ("title", "telescope", "instrument", "obs_id", "exposure_first")
 
@@ -91,8 +94,8 @@ def read(
         name = split_path(counts)[0].name if isinstance(counts, str | os.PathLike) else "The array"
         whole = _labelled(as_layer(found, "counts", hints), name, dims, hints)
 
-        cut = regions.region_indexers(whole, region)
-        selected, groups = _select_bands(whole.isel(cut), band, energy)
+        cut = region_indexers(whole, region)
+        selected, groups = select_bands(whole.isel(cut), band, energy)
         check_size(selected.shape, f"The image in {whole.name}")
         selected = selected.copy(data=unseen_as_nan(selected.values))
         _check_photons(selected, isinstance(file, Part))
@@ -163,36 +166,6 @@ def _labelled(
             layer = layer.assign_attrs(frame=hints.frame)
     bare = [dim for dim in layer.dims if dim not in (*layer.coords, "cells", "band", "observation")]
     return layer.assign_coords({dim: pixel_axis(dim, layer.sizes[dim]) for dim in bare})
-
-
-def _select_bands(
-    counts: xr.DataArray, band: Any, energy: Any
-) -> tuple[xr.DataArray, list[np.ndarray]]:
-    """The bands to read, and the labels of those that make up each band of the observation."""
-    if counts.sizes.get("band") == 1 and "energy" not in counts.coords:
-        counts = counts.isel(band=0, drop=True)
-    if "band" in counts.dims:
-        size = counts.sizes["band"]
-        labels = counts["band"].values
-        groups = band_groups(counts, band, energy)
-        used = list(dict.fromkeys(np.concatenate(groups).tolist()))
-        counts = counts.assign_coords(band=counts["band"]).isel(band=used)
-        counts = counts.assign_attrs(
-            band_positions=used, bands_in_file=size, summed=len(groups) == 1
-        )
-        return counts, [labels[group] for group in groups]
-    if "band" not in counts.coords and band not in (None, 0, "sum"):
-        raise ValueError(f"{counts.name} has a single band, so band={band!r} selects nothing.")
-    if energy is not None:
-        edges = parse_edges(energy, "MeV")
-        if edges.size > 2 or any(isinstance(edge, int | float) for edge in energy):
-            raise ValueError(
-                f"{counts.name} has a single band, so energy= can only state its range, with "
-                "units, as in ('50 GeV', '2 TeV')."
-            )
-        stated = energy_coords(edges[0], edges[1], "MeV")
-        counts = counts.assign_coords({name: value[0] for name, value in stated.items()})
-    return counts, []
 
 
 def _spectral_responses(

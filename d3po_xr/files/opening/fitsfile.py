@@ -1,33 +1,26 @@
 """Opening a FITS file by its content, once its headers show it whole and within the limits."""
 
 import bz2
-import difflib
 import gzip
 import lzma
 import math
 import re
 import tempfile
 import warnings
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from ..labelling.limits import MAX_READ_VALUES, MAX_TABLE_BYTES, check_size
-from .layers import ROLE_NAMES, native, unit_name
+from ...labelling.limits import MAX_READ_VALUES, MAX_TABLE_BYTES, check_size
+from ..layers import native, unit_name
+from .streams import opened, truncated
 
 _BLOCK = 2880
 _WHOLE_NUMBER = re.compile(rb"(\w+) *= *([-+]?\d+)")
-_PREFERRED = {
-    "counts": (("spectrum", "light curve"), ("image", "healpix")),
-    "exposure": (("image", "healpix", "effective area"),),
-    "psf": (("psf table",),),
-}
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 @dataclass(frozen=True)
@@ -137,32 +130,6 @@ class Part:
         return None
 
 
-def _absent(path: Path) -> FileNotFoundError:
-    folder = path.absolute().parent
-    alike = difflib.get_close_matches(path.name, [other.name for other in folder.glob("*")], 1)
-    remedy = f"Did you mean {alike[0]}?" if alike else "Check the name and the folder."
-    return FileNotFoundError(f"There is no file {path.name} in {folder}. {remedy}")
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[IO[bytes]]:
-    """The bytes of a file, decompressed if they are compressed."""
-    if not path.exists():
-        raise _absent(path)
-    with path.open("rb") as plain:
-        start = plain.read(6)
-        plain.seek(0)
-        opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
-        if opener is None:
-            yield plain
-            return
-        try:
-            with opener(plain) as stream:
-                yield stream
-        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-            raise _truncated(path) from error
-
-
 def open_fits(path: Path, stack: ExitStack) -> Part:
     """The primary HDU of a file, which stays open as long as `stack`."""
     with opened(path) as stream, ExitStack() as writing:
@@ -188,54 +155,6 @@ def open_fits(path: Path, stack: ExitStack) -> Part:
     return Part(path, list(hdus), hdus[0])
 
 
-def choose(file: Part, role: str, wanted: str | int | None) -> Part:
-    """The HDU that the caller named, or is named for the role, or is the only candidate."""
-    parts = file.all()
-    usable = [part for part in parts if part.kind]
-    listing = ", ".join(f"{parts.index(p)} ({p.name or 'unnamed'})" for p in usable) or "none"
-    if wanted is not None:
-        name = str(wanted).strip().upper()
-        for index, part in enumerate(parts):
-            if name in (part.name, str(index)) and part.kind:
-                return part
-        for part in usable:
-            if name in part.columns:
-                return Part(part.path, part.hdus, part.hdu, name)
-        raise ValueError(
-            f"{file.path.name} has no usable HDU or column {wanted!r}. Its usable HDUs: {listing}."
-        )
-    named = [p for p in parts if p.name in ROLE_NAMES[role] and p.hdu.header.get("NAXIS")]
-    if named and not any(part.kind for part in named):
-        raise ValueError(
-            f"{named[0].label} is in a layout that is not understood: it has the columns "
-            f"{named[0].columns}. Give the {role} as an array, or in one of the documented formats."
-        )
-    if not usable:
-        raise ValueError(
-            f"{file.path.name} holds no image, HEALPix map, spectrum, light curve, event list or "
-            f"PSF table to take the {role} from. Its HDUs: {[part.name for part in parts]}."
-        )
-    named = [part for part in named if part.kind]
-    others = {name for names in ROLE_NAMES.values() for name in names}
-    neutral = [part for part in usable if part.name not in others]
-    # An image beside a spectrum is a by-product, but one beside events is those events binned.
-    for kinds in _PREFERRED.get(role, ()):
-        neutral = [part for part in neutral if part.kind in kinds] or neutral
-    candidates = named or neutral
-    if not candidates and len(usable) == 1:
-        raise ValueError(
-            f"{usable[0].label} does not hold the {role}, by its name. Check the order of the "
-            f"arguments, or insist with '{file.path.name}[{usable[0].name}]'."
-        )
-    if len(candidates) != 1:
-        raise ValueError(
-            f"Cannot tell which HDU of {file.path.name} holds the {role}: {listing}. Name it, as "
-            f"in '{file.path.name}[{parts.index((candidates or usable)[-1])}]'"
-            f"{' or with hdu=' if role == 'counts' else ''}."
-        )
-    return candidates[0]
-
-
 def _scan(path: Path, stream: IO[bytes], copy: IO[bytes] | None) -> bool:
     """Walk the headers, and say whether an image is too large to read whole.
 
@@ -247,7 +166,7 @@ def _scan(path: Path, stream: IO[bytes], copy: IO[bytes] | None) -> bool:
         while not any(block[i : i + 8] == b"END     " for i in range(0, _BLOCK, 80)):
             text += (block := stream.read(_BLOCK))
             if len(block) < _BLOCK or len(text) > 2**24:
-                raise _truncated(path)
+                raise truncated(path)
         cards = (_WHOLE_NUMBER.match(text, start, start + 80) for start in range(0, len(text), 80))
         header = {card[1].decode(): int(card[2]) for card in cards if card}
         try:
@@ -272,7 +191,7 @@ def _scan(path: Path, stream: IO[bytes], copy: IO[bytes] | None) -> bool:
             vast |= math.prod(shape) > MAX_READ_VALUES
         if copy is None:
             if not present:
-                raise _truncated(path)
+                raise truncated(path)
             stream.seek(padded, 1)
             continue
         copy.write(text)
@@ -280,10 +199,6 @@ def _scan(path: Path, stream: IO[bytes], copy: IO[bytes] | None) -> bool:
         while chunk := stream.read(min(padded - done, 2**22)):
             done += copy.write(chunk)
         if done < size:
-            raise _truncated(path)
+            raise truncated(path)
         copy.write(bytes(padded - done))
     return vast
-
-
-def _truncated(path: Path) -> ValueError:
-    return ValueError(f"{path.name} is truncated or damaged. Download or write it again.")

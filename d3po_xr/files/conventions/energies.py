@@ -1,4 +1,4 @@
-"""Energy bands: how files state them, and how a caller chooses among them."""
+"""Energies, by whichever table, axis or keyword a file gives them."""
 
 import re
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling.units import conversion, units_of
-from .fitsfile import Part
-from .layers import quantity, unit_name, warn
+from ...labelling.units import conversion, units_of
+from ..layers import quantity, unit_name
+from ..opening.fitsfile import Part
 
 ENERGY_COORDS = ("energy", "energy_min", "energy_max")
 
@@ -99,59 +99,3 @@ def parse_edges(energy: Any, units: str) -> np.ndarray:
             f"not {energy!r}."
         )
     return edges
-
-
-def band_groups(counts: xr.DataArray, band: Any, energy: Any) -> list[np.ndarray]:
-    """For each band of the observation, the bands of the file that are summed into it."""
-    every = np.arange(counts.sizes["band"])
-    if band is not None and energy is not None:
-        raise ValueError("Give either band= or energy=, not both.")
-    edges = edges_of(counts)
-    if energy is not None:
-        if edges is None:
-            raise ValueError(f"{counts.name} gives no energies for its bands; choose with band=.")
-        groups = _groups_by_energy(counts, edges, energy)
-    elif isinstance(band, str) and band == "sum":
-        groups = [every]
-    else:
-        try:
-            groups = list(np.atleast_1d(every[slice(None) if band is None else band])[:, None])
-        except (IndexError, TypeError):
-            groups = []
-        if not groups:
-            raise ValueError(
-                f"{counts.name} has bands 0 to {every[-1]}. band= takes one of those numbers, a "
-                f"list or slice of them, or 'sum'; not {band!r}."
-            )
-    if edges is None:
-        return groups
-    for group in groups:
-        low, high = np.sort(edges[group], axis=0).T
-        if np.any(low[1:] < high[:-1] * (1 - 1e-4)):
-            raise ValueError(
-                f"The bands of {counts.name} overlap, so a sum would count photons twice. Choose "
-                "one with band=."
-            )
-    return groups
-
-
-def _groups_by_energy(counts: xr.DataArray, edges: np.ndarray, energy: Any) -> list[np.ndarray]:
-    units, middle = units_of(counts["energy"]), counts["energy"].values
-    wanted = parse_edges(energy, units)
-    groups = []
-    for low, high in zip(wanted[:-1], wanted[1:], strict=True):
-        exact = np.flatnonzero(np.isclose(edges, [low, high], rtol=1e-3, atol=0).all(axis=1))
-        group = exact[:1] if exact.size else np.flatnonzero((middle >= low) & (middle < high))
-        if not group.size:
-            raise ValueError(
-                f"No band of {counts.name} lies between {low:g} and {high:g} {units}; they run "
-                f"from {edges.min():g} to {edges.max():g} {units}."
-            )
-        got = edges[group].min(), edges[group].max()
-        if not np.allclose(got, (low, high), rtol=0.01, atol=0):
-            warn(
-                f"Bands cannot be split: {low:g} to {high:g} {units} became {got[0]:g} to "
-                f"{got[1]:g} {units}."
-            )
-        groups.append(group)
-    return groups

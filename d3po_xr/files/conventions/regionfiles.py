@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .fitsfile import Part
+from ..opening.fitsfile import Part
 
 _SKY_SYSTEMS = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic")
 _OTHER_SYSTEMS = re.compile(r"linear|amplifier|detector|tile|wcs[a-z]")

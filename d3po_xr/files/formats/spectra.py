@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..labelling.units import conversion, even_step
-from .fitsfile import Part, open_fits
-from .layers import Hints
-from .series import counts_from_rate, refuse_net
+from ...labelling.units import conversion, even_step
+from ..layers import Hints
+from ..opening.fitsfile import Part, open_fits
+from .lightcurves import counts_from_rate, refuse_net
 
 
 def read_spectrum(part: Part, hints: Hints) -> xr.Dataset:

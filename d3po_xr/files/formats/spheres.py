@@ -5,12 +5,12 @@ import re
 import numpy as np
 import xarray as xr
 
-from ..labelling.healpix import cell_coordinate, check_cells, is_nested, nside_of, valid_nside
-from ..labelling.limits import check_nside, check_size
-from .bands import bands_table, file_energies
-from .fitsfile import Part
+from ...labelling.healpix import cell_coordinate, check_cells, is_nested, nside_of, valid_nside
+from ...labelling.limits import check_nside, check_size
+from ..conventions.energies import bands_table, file_energies
+from ..layers import ROLE_NAMES, Hints, frame_name, native, unseen_as_nan, warn, whole_counts
+from ..opening.fitsfile import Part
 from .images import fill_sparse
-from .layers import ROLE_NAMES, Hints, frame_name, native, unseen_as_nan, warn, whole_counts
 
 _INDEX_COLUMNS = ("PIX", "PIXEL", "IPIX", "HPX_IDX", "HPXPIX")
 

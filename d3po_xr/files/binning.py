@@ -11,13 +11,16 @@ import xarray as xr
 from ..labelling import sky
 from ..labelling.healpix import cell_coordinate, is_nested, valid_nside
 from ..labelling.limits import MAX_FIT_PIXELS, check_nside, check_size
-from . import geometry, regions
+from . import geometry
 from .assembly import Responses, assemble, chosen, finish
-from .bands import energy_coords, parse_edges
-from .eventlists import EventList, event_table
+from .conventions.energies import energy_coords, parse_edges
+from .conventions.footprints import sky_region, within
+from .formats.eventlists import EventList, event_table
+from .formats.lightcurves import time_axis
+from .formats.unpacking import as_layer
+from .gridding.cutting import region_indexers
 from .layers import Hints, frame_name, grid_dims, quantity, warn
-from .series import time_axis
-from .sources import as_layer, locate
+from .opening.locating import locate
 
 
 def read_events(
@@ -86,7 +89,7 @@ def read_events(
         if time_bin is not None:
             if region is not None:
                 where = events.positions(events.frame(frame))
-                band[~regions.within(where, region)] = -1
+                band[~within(where, region)] = -1
             whole, index, live = _in_time(events, good, quantity(time_bin, "s", "time_bin"), band)
             cut = {}
         else:
@@ -96,7 +99,7 @@ def read_events(
                 whole = _patch(events, events.frame(frame), pixel_size, region, band >= 0)
             else:
                 whole = _grid_of(exposure if grid is None else grid, events, hints, stack)
-            cut = {} if pixel_size is not None else regions.region_indexers(whole, region)
+            cut = {} if pixel_size is not None else region_indexers(whole, region)
             target = whole.isel(cut)
             index = geometry.flat_index(target, *events.positions(sky.astropy_frame(target)))
             live = xr.DataArray(events.live_time(good, time is None), attrs={"units": "s"})
@@ -116,6 +119,8 @@ def is_event_list(path: str | os.PathLike[str]) -> bool:
     with ExitStack() as stack:
         try:
             event_table(path, stack)
+        except FileNotFoundError:
+            raise
         except ValueError:
             return False
     return True
@@ -207,7 +212,7 @@ def _patch(
         raise ValueError(f"No event of {events.label} with a position is left to bin.")
     where = where[0][selected], where[1][selected]
     if region is not None:
-        lon, lat, halves = regions.sky_region(region)
+        lon, lat, halves = sky_region(region)
     else:
         vectors = sky.unit_vectors(*where)
         x, y, z = mean = vectors.mean(axis=0)

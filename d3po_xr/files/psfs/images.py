@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling import sky
-from ..labelling.healpix import healpix_layout
-from ..labelling.kernels import RADIAL, checked_values, core_position
-from ..labelling.limits import MAX_FIT_PIXELS, check_size
-from ..labelling.units import degrees_per, even_step, step_units, units_of
-from ..psf import gaussian
-from . import geometry
-from .delimited import RADII
-from .fitsfile import Part
-from .layers import Hints, grid_dims, unit_name, warn
-from .profiles import holds_profiles, read_profiles
-from .sources import Found, as_layer
-from .weighting import to_bands
+from ...labelling import sky
+from ...labelling.healpix import healpix_layout
+from ...labelling.kernels import RADIAL, checked_values, core_position
+from ...labelling.limits import MAX_FIT_PIXELS, check_size
+from ...labelling.units import degrees_per, even_step, step_units, units_of
+from ...psf import gaussian
+from .. import geometry
+from ..formats.unpacking import as_layer
+from ..gridding.weighting import to_bands
+from ..layers import Hints, grid_dims, unit_name, warn
+from ..opening.delimited import RADII, Table
+from ..opening.fitsfile import Part
+from ..opening.locating import Found
+from .tables import holds_profiles, read_profiles
 
 _CENTRE_TOLERANCE = 0.1  # pixels
 
@@ -50,7 +51,7 @@ def read_psf(
         banded = layer.ndim == len(grid_dims(counts)) + 1 and "band" in counts.coords
         dims = ["band"] * banded + [f"axis_{n}" for n in range(layer.ndim - banded)]
         layer = xr.DataArray(layer, dims=dims)
-    elif isinstance(found, xr.Dataset) and layer.dims[-1] in RADII:
+    elif isinstance(found, xr.Dataset | Table) and layer.dims[-1] in RADII:
         layer = layer.rename({layer.dims[-1]: RADIAL})
     layer = layer.copy(data=checked_values(layer)).rename(layer.name or "the PSF")
     if RADIAL not in layer.dims:

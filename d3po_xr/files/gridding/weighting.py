@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling.units import units_of
-from .bands import ENERGY_COORDS, edges_of, energy_coords
-from .layers import warn
+from ...labelling.units import units_of
+from ..conventions.energies import ENERGY_COORDS, edges_of, energy_coords
+from ..layers import warn
 
 
 def _photon_share(edges: np.ndarray, index: float) -> np.ndarray:

@@ -9,11 +9,11 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from ..labelling import sky
-from ..labelling.limits import check_size
-from .bands import bands_table, file_energies
-from .fitsfile import Part
-from .layers import Hints, native, pixel_axis
+from ...labelling import sky
+from ...labelling.limits import check_size
+from ..conventions.energies import bands_table, file_energies
+from ..layers import Hints, native, pixel_axis
+from ..opening.fitsfile import Part
 
 _CELESTIAL = re.compile(r"(RA--|DEC-|.LON|.LAT)-\w{3}")
 

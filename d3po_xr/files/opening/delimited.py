@@ -1,6 +1,5 @@
 """Rows of numbers from text, however people and spreadsheets save it."""
 
-import codecs
 import csv
 import re
 from dataclasses import dataclass
@@ -10,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..labelling.limits import MAX_TEXT_BYTES, check_size
-from .fitsfile import opened
-from .layers import ROLE_NAMES, unit_name, warn
+from ..layers import ROLE_NAMES, unit_name, warn
+from .streams import decode
 
 TIMES = ("time", "t", "mjd", "jd", "met", "date", "datetime", "timestamp")
 RADII = ("theta", "radius", "r")
@@ -34,6 +32,8 @@ class Table:
     values: np.ndarray
     titles: list[str]
     units: list[str]
+    #: The column that the caller named.
+    only: str | None = None
 
     def find(self, names: tuple[str, ...]) -> int | None:
         return next((self.titles.index(n.lower()) for n in names if n.lower() in self.titles), None)
@@ -42,27 +42,6 @@ class Table:
 def monotonic(values: np.ndarray) -> bool:
     steps = np.diff(values)
     return bool(np.all(steps > 0) or np.all(steps < 0))
-
-
-def decode(path: Path) -> str:
-    with opened(path) as stream:
-        data = stream.read(MAX_TEXT_BYTES + 1)
-    check_size([len(data)], f"The text file {path.name}, in bytes,", MAX_TEXT_BYTES)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    # A legacy code page can spoil only words, never digits.
-    text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
-    if re.search("[\0-\x08]", text):
-        raise ValueError(
-            f"{path.name} is not a FITS, netCDF, NumPy or text file. Convert it to one of those."
-        )
-    return text.translate({0xFEFF: None, 0x200B: None, 0xA0: " ", 0x2212: "-"})
 
 
 def _split(line: str, delimiter: str) -> list[str]:

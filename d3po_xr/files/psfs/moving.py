@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling import sky
-from ..labelling.healpix import healpix_layout
-from ..labelling.kernels import RADIAL, azimuthal_average, planar_kernel, radial_profile
-from ..labelling.units import units_of
-from . import geometry
-from .layers import grid_dims
+from ...labelling import sky
+from ...labelling.healpix import healpix_layout
+from ...labelling.kernels import RADIAL, azimuthal_average, planar_kernel, radial_profile
+from ...labelling.units import units_of
+from .. import geometry
+from ..layers import grid_dims
 
 _FINE = 5  # kernels are turned and shifted on pixels this many times finer
 

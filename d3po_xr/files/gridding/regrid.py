@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling import sky
-from ..labelling.healpix import healpix_layout
-from ..labelling.units import conversion, units_of
-from . import geometry
-from .layers import grid_dims, warn
+from ...labelling import sky
+from ...labelling.healpix import healpix_layout
+from ...labelling.units import conversion, units_of
+from .. import geometry
+from ..layers import grid_dims, warn
 
 
 def same_pixels(layer: xr.DataArray, counts: xr.DataArray) -> xr.DataArray | None:

@@ -1,34 +1,33 @@
 """Text files: a matrix of pixels, or a table of named columns."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from .delimited import AXES, TIMES, Table, monotonic, parse_table, split_title
-from .layers import ROLE_NAMES, whole_counts
-from .series import bin_width, counts_from_rate, on_even_axis
+from ..layers import ROLE_NAMES, whole_counts
+from ..opening.delimited import AXES, TIMES, Table, monotonic, split_title
+from .lightcurves import counts_from_rate
+from .series import bin_width, on_even_axis
 
 
-def read_text(path: Path, role: str, column: str | None) -> np.ndarray | xr.Dataset:
+def read_text(table: Table, role: str) -> np.ndarray | xr.Dataset:
     """A bare array, or for a table with an axis a Dataset that holds the variable `role`."""
-    table = parse_table(path)
-    values = table.values
+    values, column = table.values, table.only
     if not table.titles:
         rising = len(values) > 4 and monotonic(values[:, 0])
         if values.shape[1] == 2 and (rising or len(values) > 2):
             table = Table(table.name, values, ["x", role], ["", ""])
         elif rising and 2 < values.shape[1] < min(8, len(values) / 2):
             raise ValueError(
-                f"{path.name} looks like a table, but its columns have no names. Add a first line "
+                f"{table.name} looks like a table, but its columns have no names. Add a first line "
                 "such as 'time counts exposure'."
             )
         elif column is None:
             return values.ravel() if 1 in values.shape else values
     axis = table.find(AXES)
     if table.find(("x",)) is not None and table.find(("y",)) is not None and len(table.titles) > 2:
-        raise ValueError(f"{path.name} lists x and y in columns. Give an image as a matrix.")
+        raise ValueError(f"{table.name} lists x and y in columns. Give an image as a matrix.")
     chosen = _value_columns(table, role, column, axis)
     if not chosen:
         return values

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling import observation, sky
-from ..labelling.healpix import healpix_layout
-from ..labelling.units import units_of
-from . import geometry
-from .delimited import decode
-from .fitsfile import open_fits, opened
-from .geometry import Positions
+from ...labelling import observation, sky
+from ...labelling.healpix import healpix_layout
+from ...labelling.units import units_of
+from .. import geometry
+from ..geometry import Positions
+from ..layers import quantity
+from ..opening.fitsfile import open_fits
+from ..opening.streams import decode, opened
 from .regionfiles import Shape, Shapes, looks_like_regions, parse_regions, table_as_text
-from .regions import within
 
 _ARCSEC = 1 / 3600
 
@@ -94,6 +94,32 @@ def contains(region: Any, places: Places) -> np.ndarray:
     for shape in shapes.excluded:
         inside &= test(shape)
     return inside
+
+
+def sky_region(region: Any) -> tuple[float, float, list[float]]:
+    """The centre of a region, and its [radius] or its [half width, half height], in degrees."""
+    if not isinstance(region, tuple | list) or len(region) not in (3, 4):
+        raise ValueError(
+            "A region of the sky is (lon, lat, radius) or (lon, lat, width, height), in degrees, "
+            f"not {region!r}."
+        )
+    lon, lat, *sizes = (quantity(value, "deg", "Each part of region") for value in region)
+    if not (np.isfinite([lon, *sizes]).all() and abs(lat) <= 90 and min(sizes) > 0):
+        raise ValueError(f"A region needs a latitude within ±90° and a positive size: {region!r}.")
+    return lon, lat, [size / len(sizes) for size in sizes]
+
+
+def within(where: Positions, region: Any) -> np.ndarray:
+    """Which positions lie in a disc, or in a box with sides along the meridian of its centre."""
+    lon, lat, halves = sky_region(region)
+    vectors = sky.unit_vectors(*where)
+    out, east, north = (
+        vectors @ sky.unit_vectors(a, b) for a, b in ((lon, lat), (lon + 90, 0), (lon, lat + 90))
+    )
+    if len(halves) == 1:
+        return np.degrees(np.arctan2(np.hypot(east, north), out)) <= halves[0]
+    across, up = np.degrees(np.arctan2(east, out)), np.degrees(np.arcsin(north.clip(-1, 1)))
+    return (np.abs(across) <= halves[0]) & (np.abs(up) <= halves[1])
 
 
 def _file_pixels(grid: xr.DataArray, dim: str) -> np.ndarray:

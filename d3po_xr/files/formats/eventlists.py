@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelling.units import conversion
-from .bands import edges_of, energy_coords, selected_energies
-from .fitsfile import Part, choose, open_fits, opened
-from .geometry import Positions, change_frame
-from .series import live_fraction, seconds_per
-from .sources import split_path
+from ...labelling.units import conversion
+from ..conventions.energies import edges_of, energy_coords, selected_energies
+from ..geometry import Positions, change_frame
+from ..opening.choosing import choose
+from ..opening.fitsfile import Part, open_fits
+from ..opening.streams import opened, split_path
+from .lightcurves import live_fraction, seconds_per
 
 # The lower edge of PI channel 0 and the width of a channel, in keV, by TELESCOP/INSTRUME.
 _PI_SCALES = {

@@ -5,16 +5,16 @@ import re
 import numpy as np
 import xarray as xr
 
-from ..labelling import sky
-from ..labelling.kernels import RADIAL
-from ..labelling.limits import check_size
-from ..labelling.units import conversion
-from . import geometry
-from .bands import energy_coords, table_energies
-from .fitsfile import Part
-from .images import celestial_wcs
-from .layers import Hints, native, warn
-from .spheres import read_healpix
+from ...labelling import sky
+from ...labelling.kernels import RADIAL
+from ...labelling.limits import check_size
+from ...labelling.units import conversion
+from .. import geometry
+from ..conventions.energies import energy_coords, table_energies
+from ..formats.images import celestial_wcs
+from ..formats.spheres import read_healpix
+from ..layers import Hints, native, warn
+from ..opening.fitsfile import Part
 
 
 def holds_profiles(part: Part) -> bool:

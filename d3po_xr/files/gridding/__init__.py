@@ -1,0 +1,1 @@
+"""Step 4: maps brought to the pixels and bands of the counts."""
