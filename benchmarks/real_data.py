@@ -62,6 +62,11 @@ ROSAT = files(
 DEMO = files("d3po-demo/demo_{}.txt", counts="events", exposure="exposure", psf="kernel")
 OGIP, TIMING = "spectra-ogip/{}", "lightcurves-events/{}"
 GADF, OTHER = "gadf-formats/{}.fits", "other-spellings/{}"
+LONG = files("fermi-gc-16yr/{}_00.fits.gz", counts="ccube", psf="psf")
+XMM = "xmm-a907/0201903501_{}.fits.gz"
+MOS = [XMM.format(f"mos{n}_exp1_clean_evts") for n in (1, 2)]
+PN = files(XMM.format("pn_exp1-0.50-2.00keV{}"), counts="img", exposure="expmap")
+EFEDS = files("erosita-efeds/{}_0600_1100.fits.gz", counts="img", exposure="expmap_norm")
 CORE = {"psf_centre": "core"}
 
 CASES = [
@@ -83,6 +88,7 @@ CASES = [
     Case("Fermi 2FHL events", files(SKY, events="events") | SKY_CUBES, 60275, HARD | {"nside": 32}),
     Case("Fermi 2FHL Galactic centre", files(PATCH, counts="gc") | SKY_CUBES, 5624, HARD),
     Case("Fermi 2FHL Vela", files(PATCH, counts="vela") | SKY_CUBES, 1567, HARD),
+    Case("Fermi, 16 years", LONG, 26802, {"band": "sum"}),
     Case("Chandra 4683", LOOKS[0], 13586, CORE),
     Case("Chandra 4684", LOOKS[1], 13829, CORE),
     Case("Chandra, both", {role: [look[role] for look in LOOKS] for role in LOOKS[0]}, 27415, CORE),
@@ -92,6 +98,14 @@ CASES = [
         4612,
         {"pixel_size": "1.968 arcsec", "psf": psf.gaussian("1 arcsec")},
     ),
+    Case("XMM pn Abell 907", PN, 22994),
+    Case(
+        "XMM MOS events, time",
+        {"events": MOS},
+        28803,
+        {"time_bin": 100, "energy": ("0.5 keV", "2 keV")},
+    ),
+    Case("eROSITA eFEDS", EFEDS, 4154),
     Case("ROSAT Abell 3158", ROSAT, 11722, {"psf": psf.king("25 arcsec", 1.5)}),
     Case("D³PO demo", DEMO, 87565),
     Case("eROSITA light curve", files(TIMING, counts="LightCurve_bexvar.fits"), 5341),

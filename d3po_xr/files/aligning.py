@@ -8,14 +8,16 @@ import xarray as xr
 
 from ..labelling import sky
 from ..labelling.healpix import cell_coordinate, cell_degrees, healpix_layout, valid_nside
-from ..labelling.limits import check_nside, check_size
+from ..labelling.limits import check_nside, check_sky
 from ..labelling.observation import check_observation
 from ..labelling.units import conversion, units_of
 from . import geometry
 from .assembly import finish
+from .conventions.clocks import on_clock_of
 from .conventions.energies import edges_of
+from .conventions.units import whole_counts
 from .gridding.regrid import same_pixels
-from .layers import warn, whole_counts
+from .layers import warn
 from .psfs.moving import common_psfs, per_band, profile_in_degrees
 
 
@@ -62,7 +64,8 @@ def align(observations: Sequence[xr.Dataset], *, seed: int = 0) -> xr.Dataset:
     shared = {
         key: value
         for key, value in looks[0].attrs.items()
-        if key == "frame" or all(np.array_equal(ds.attrs.get(key, ()), value) for ds in looks)
+        if key in ("frame", "equinox")
+        or all(np.array_equal(ds.attrs.get(key, ()), value) for ds in looks)
     }
     return finish(joint.assign_coords(observation=list(labels)), shared, False)
 
@@ -90,8 +93,7 @@ def _nside(layer: xr.DataArray) -> int:
 
 
 def _counts_with_frame(ds: xr.Dataset) -> xr.Dataset:
-    frame = sky.frame(ds)
-    return ds.assign(counts=ds["counts"].assign_attrs({"frame": frame} if frame else {}))
+    return ds.assign(counts=ds["counts"].assign_attrs(sky.frame_attrs(ds)))
 
 
 def _compatible(looks: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -102,12 +104,16 @@ def _compatible(looks: list[xr.Dataset]) -> list[xr.Dataset]:
     converted = []
     for number, ds in enumerate(looks):
         other = None if edges is None else edges_of(ds, units_of(first["energy"]))
-        if ds.sizes.get("band") != first.sizes.get("band") or (
-            edges is not None and other is not None and not np.allclose(edges, other, rtol=0.01)
-        ):
-            raise ValueError(
+        alike = ds.sizes.get("band") == first.sizes.get("band")
+        if alike and edges is not None and other is not None:
+            alike = np.allclose(edges, other, rtol=0.01)
+        if not alike:
+            message = (
                 f"Observation {number} has other bands than the first. Read all with one energy=."
             )
+            if "band" in ds.dims or "band" in first.dims:
+                raise ValueError(message)
+            warn(f"{message} They are joined as if of one flux.")
         if (sky.frame(ds) is None) != (sky.frame(first) is None) and geometry.on_sky(ds["counts"]):
             raise ValueError("The frames cannot be reconciled: give each observation its frame.")
         if ds.attrs.get("exposure_first", 0) != first.attrs.get("exposure_first", 0):
@@ -119,7 +125,9 @@ def _compatible(looks: list[xr.Dataset]) -> list[xr.Dataset]:
                 f"The exposures cannot be compared: observation {number} has {own!r} and the first "
                 f"{units!r}. Give each an exposure, in units of one kind."
             )
-        converted.append(ds if factor == 1 else ds.assign(exposure=ds["exposure"] * factor))
+        if factor != 1:
+            ds = ds.assign(exposure=(ds["exposure"] * factor).assign_attrs(units=units))
+        converted.append(on_clock_of(ds, first))
     return converted
 
 
@@ -141,7 +149,8 @@ def _enclosing_image(counts: list[xr.DataArray]) -> xr.DataArray:
         reached += [index.min(axis=(1, 2)) - margin, index.max(axis=(1, 2)) + margin]
     low, high = np.floor(np.min(reached, axis=0) + 0.4), np.ceil(np.max(reached, axis=0) - 0.4)
     shape = (high - low + 1).astype(int)
-    check_size((len(counts), first.sizes.get("band", 1), *shape), "The grid of all observations")
+    sizes: dict[Any, int] = {"observation": len(counts), "band": first.sizes.get("band", 1)}
+    check_sky({**sizes, **dict(zip(dims, shape, strict=True))}, "The grid of all observations")
     coords = {
         dim: (
             dim,
@@ -154,9 +163,8 @@ def _enclosing_image(counts: list[xr.DataArray]) -> xr.DataArray:
 
 
 def _enclosing_sphere(counts: list[xr.DataArray], nside: int) -> xr.DataArray:
-    layout, frame = healpix_layout(counts[0]), sky.frame(counts[0])
+    layout, attrs = healpix_layout(counts[0]), sky.frame_attrs(counts[0])
     cells = cell_coordinate(np.arange(12 * nside**2), nside, layout is not None and layout.nested)
-    attrs = {"frame": frame} if frame else {}
     return xr.DataArray(np.broadcast_to(0, cells.shape), {"cell_ids": cells}, "cells", attrs=attrs)
 
 
@@ -238,7 +246,7 @@ def _share(
     counts, exposure, background = maps
     frames = sky.astropy_frame(layer), sky.astropy_frame(grid)
     ratio = geometry.pixel_degrees(layer) / geometry.pixel_degrees(grid)
-    nests = healpix_layout(layer) is not None and sky.frame(layer) == sky.frame(grid)
+    nests = healpix_layout(layer) is not None and sky.same_cells(layer, grid)
     per_side = 1 if nests else 2 ** int(np.clip(np.ceil(np.log2(3.5 * ratio)), 0, 4))
     parts = per_side**2
     for done, where in enumerate(geometry.subpixel_positions(layer, per_side)):

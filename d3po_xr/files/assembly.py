@@ -1,6 +1,8 @@
 """The one way in: counts and responses from any source become the same plain Dataset."""
 
-from collections.abc import Hashable, Mapping
+import functools
+import operator
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +11,21 @@ import numpy as np
 import xarray as xr
 
 from ..labelling import sky
-from ..labelling.healpix import healpix_layout
 from ..labelling.limits import check_size
 from ..labelling.observation import check_observation
-from . import geometry
+from ..labelling.units import conversion, real_units, units_of
+from .conventions.footprints import Places, contains, is_region, pixels_of, region_axes
+from .conventions.units import counts_from_map, is_rate, whole_counts
+from .conventions.unobserved import warn_of_photons_outside
 from .formats.unpacking import as_layer
-from .gridding import regrid
-from .gridding.weighting import to_bands
-from .layers import Hints, grid_dims, unseen_as_nan, warn, whole_counts
-from .opening.locating import locate
+from .gridding.backgrounds import check_total, expected_counts, implied_units
+from .gridding.placing import Target, place
+from .gridding.weighting import check_energies
+from .layers import Hints, grid_dims, warn
+from .opening.fitsfile import Part
+from .opening.locating import Found, array_units, locate
 from .psfs.images import read_psf
+from .psfs.tables import exposure_beside
 
 _LONG_NAMES = {
     "counts": "photon counts",
@@ -33,10 +40,19 @@ _LONG_NAMES = {
 class Responses:
     """The sources of each role beside the counts, and how to read them."""
 
-    sources: Mapping[str, list[Any]]
+    #: What the caller gave; None takes what is `offered`, and False leaves a role out.
+    given: Mapping[str, Any]
+    #: What comes with the counts. Its "flags" hold beside a given mask, and "weights" likewise.
+    offered: Mapping[str, list[Any]]
     hints: Hints
     psf_centre: Any
     spectral_index: float
+    #: The live time in seconds, which is the exposure if there is no better.
+    live: xr.DataArray | None = None
+    header: Part | None = None
+    #: What the counts were cut to, and the places against which shapes are tested.
+    region: Any = None
+    places: Callable[[xr.DataArray], Places] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.spectral_index, int | float) or not abs(self.spectral_index) <= 10:
@@ -44,11 +60,9 @@ class Responses:
                 f"spectral_index must be a number from -10 to 10, not {self.spectral_index!r}."
             )
 
-
-def chosen(given: Mapping[str, Any], offered: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
-    """What the caller gave for each role, else what the file offers; False leaves a role out."""
-    sources = dict(offered) | {role: [value] for role, value in given.items() if value is not None}
-    return {role: values for role, values in sources.items() if values[0] is not False}
+    def of(self, role: str) -> list[Any]:
+        given = self.given[role]
+        return [] if given is False else self.offered.get(role, []) if given is None else [given]
 
 
 def assemble(
@@ -60,32 +74,47 @@ def assemble(
 ) -> xr.Dataset:
     """The observation of `counts`, which are the part `cut` of the file's `whole` grid."""
     check_size(counts.shape, f"The image in {counts.name}")
+    target = Target(whole, counts, cut, responses.hints, responses.spectral_index)
+    psf = next((locate(source, "psf", stack) for source in responses.of("psf")), None)
+    exposure = _exposure(target, responses, psf, stack)
+    live = None if responses.live is None else responses.live.variable
+
     values = np.asarray(counts.values)
+    if is_rate(units_of(counts)):
+        values = counts_from_map(counts, [e for e in (exposure, live) if e is not None])
     ds = xr.Dataset({"counts": (counts.dims, whole_counts(values, counts.name))}, counts.coords)
-    masks = []
+    masks = _masks(target, responses, ds["counts"].rename(counts.name), stack)
     if values.dtype.kind == "f" and np.isnan(values).any():
-        masks.append(_defined(counts.variable, "counts", ds["counts"]))
-    for role, sources in responses.sources.items():
-        for source in sources:
-            found = locate(source, role, stack)
-            if role == "psf":
-                ds["psf"] = read_psf(
-                    found, counts, responses.psf_centre, responses.spectral_index, responses.hints
-                )
-                continue
-            layer = as_layer(found, role, responses.hints)
-            placed = _place(layer, role, whole, counts, cut, responses)
-            if role == "mask":
-                masks.append(_boolean(placed))
-                continue
-            if role == "background" and placed.isnull().any():
-                masks.append(_defined(placed, role, ds["counts"]))
-            ds[role] = placed.copy(data=np.where(np.isnan(placed.values), 0, placed.values))
+        masks.append(_defined(xr.Variable(counts.dims, values), "counts", ds["counts"]))
+
+    if live is None and exposure is not None and (unit := conversion(units_of(exposure), "s")):
+        live = exposure * unit
+    for source in responses.offered.get("weights", []):
+        weights = place(as_layer(source, "exposure", responses.hints), "exposure", target).fillna(0)
+        if responses.given["mask"] is not False and not (weights > 0).all():
+            masks.append(weights > 0)
+        # Other programs' weights are inverse variances, and ctools' the share of a bin observed.
+        if weights.max() <= 1 and ((weights > 0) & (weights < 1)).any():
+            live = None if live is None else weights * live
+            exposure = (
+                weights
+                if exposure is None
+                else exposure.copy(data=exposure.values * weights.values)
+            )
+    if exposure is not None:
+        ds["exposure"] = exposure
+    used = functools.reduce(operator.and_, masks, xr.Variable((), True))
+    for source in responses.of("background")[:1]:
+        background = _background(source, target, responses, live, used, stack)
+        if background.isnull().any():
+            masks.append(_defined(background, "background", ds["counts"]))
+        ds["background"] = background.copy(data=np.nan_to_num(background.values, posinf=np.inf))
     if masks:
-        usable = np.logical_and.reduce([mask.values for mask in masks])
-        ds["mask"] = (counts.dims, usable)
-    frame = sky.frame(counts)
-    return ds.assign_attrs({"frame": frame} if frame else {})
+        usable = functools.reduce(operator.and_, masks).set_dims(dict(counts.sizes))
+        ds["mask"] = (counts.dims, np.array(usable.transpose(*counts.dims).values))
+    if psf is not None:
+        ds["psf"] = _psf(psf, ds, target, responses)
+    return ds.assign_attrs(sky.frame_attrs(counts))
 
 
 def finish(ds: xr.Dataset, attrs: Mapping[str, Any], exposure_first: bool) -> xr.Dataset:
@@ -106,81 +135,100 @@ def finish(ds: xr.Dataset, attrs: Mapping[str, Any], exposure_first: bool) -> xr
     return ds
 
 
-def _place(
-    layer: xr.DataArray | np.ndarray,
-    role: str,
-    whole: xr.DataArray,
-    counts: xr.DataArray,
-    cut: Mapping[Hashable, Any],
-    responses: Responses,
-) -> xr.Variable:
-    """A map on the pixels and bands of the counts."""
+def _layer(
+    source: Any, role: str, target: Target, responses: Responses, stack: ExitStack
+) -> tuple[Found, xr.DataArray | np.ndarray, str]:
+    """A source as it was opened, its layer, and its units."""
+    found = locate(source, role, stack)
+    layer = as_layer(found, role, target.hints)
     if isinstance(layer, np.ndarray):
-        layer = _named_like(layer, whole, role)
-    layer = layer.rename(layer.name if layer.name not in (None, role) else f"the {role}")
-    if layer.sizes.get("band") == 1:
-        layer = layer.isel(band=0, drop=True)
-    layer = _with_frame(layer, counts, responses.hints)
-    shared = regrid.same_pixels(layer, whole)
-    if shared is None:
-        layer = regrid.overlapping(layer, counts)
+        return found, layer, array_units(source)
+    if responses.given[role] is not None:
+        check_energies(layer, target.counts, role)
+    return found, layer, real_units(units_of(layer)) if isinstance(found, Part) else units_of(layer)
+
+
+def _exposure(
+    target: Target, responses: Responses, psf: Found | None, stack: ExitStack
+) -> xr.Variable | None:
+    layer: xr.DataArray | np.ndarray | None
+    if sources := responses.of("exposure"):
+        _, layer, units = _layer(sources[0], "exposure", target, responses, stack)
+    elif responses.given["exposure"] is False:
+        return None
+    elif (layer := exposure_beside(psf, target.counts)) is not None:
+        units = units_of(layer)
+    elif responses.live is not None:
+        live = responses.live.variable.set_dims(dict(target.counts.sizes))
+        values = np.array(live.transpose(*target.counts.dims).values, float)
+        return xr.Variable(target.counts.dims, values, {"units": "s"})
     else:
-        layer = shared.isel(cut, missing_dims="ignore")
-    layer = layer.copy(data=unseen_as_nan(layer.values))
-    if role == "mask":
-        layer = layer.copy(data=_boolean(layer.variable).values)
-    if "band" in layer.dims:
-        layer = to_bands(layer, counts, role, responses.spectral_index)
-    elif role == "background" and layer.ndim and counts.sizes.get("band", 1) > 1:
-        if not counts.attrs.get("summed"):
-            raise ValueError(
-                f"The shapes disagree: the counts have bands, but the background ({layer.name}) is "
-                "one image. Give one plane for each band, or choose one band or band='sum'."
+        return None
+    placed = place(layer, "exposure", target)
+    placed.values[np.isnan(placed.values)] = 0
+    return xr.Variable(placed.dims, placed.values, {"units": units})
+
+
+def _masks(
+    target: Target, responses: Responses, counts: xr.DataArray, stack: ExitStack
+) -> list[xr.Variable]:
+    masks = []
+    flags = responses.offered.get("flags", []) if responses.given["mask"] is not False else []
+    for source in (
+        *responses.of("mask"),
+        *flags,
+        *[responses.region] * is_region(responses.region),
+    ):
+        if isinstance(source, xr.Variable):  # already on the pixels of the counts
+            masks.append(source)
+        elif is_region(source):
+            inside = contains(source, (responses.places or pixels_of)(target.counts))
+            masks.append(xr.Variable(region_axes(counts), inside))
+        else:
+            layer = as_layer(locate(source, "mask", stack), "mask", target.hints)
+            masks.append(place(layer, "mask", target))
+    for selected in responses.offered.get("selection", []):
+        warn_of_photons_outside(counts, selected)
+        masks.append(selected)
+    return masks
+
+
+def _background(
+    source: Any, target: Target, responses: Responses, live: Any, used: Any, stack: ExitStack
+) -> xr.Variable:
+    found, layer, units = _layer(source, "background", target, responses, stack)
+    if not isinstance(found, Part) or responses.given["background"] is None:
+        return expected_counts(layer, units, target, live)
+    counts = target.counts.variable
+    readings = []
+    for guess in dict.fromkeys([units or implied_units(found, responses.header), units]):
+        try:
+            readings.append(expected_counts(layer, guess, target, live))
+        except ValueError:
+            if not readings and guess == units:
+                raise
+    # Where the units are only implied, the photons tell a rate from counts by orders of magnitude.
+    seen = float(counts.sum()) + 1
+    background = min(readings, key=lambda b: abs(np.log((abs(float(b.sum())) + 1e-30) / seen)))
+    if not is_rate(units_of(counts)):
+        check_total(background, counts, used, found.label)
+    return background
+
+
+def _psf(found: Found, ds: xr.Dataset, target: Target, responses: Responses) -> xr.DataArray:
+    """The PSF. A band that is wholly masked need have none, and borrows its neighbour's."""
+    counts, nearest = target.counts, None
+    if "band" in counts.dims and "mask" in ds:
+        seen = np.flatnonzero(ds["mask"].any(grid_dims(counts)).transpose("band", ...).values)
+        if 0 < seen.size < counts.sizes["band"] and "observation" not in counts.dims:
+            nearest = np.abs(np.arange(counts.sizes["band"])[:, None] - seen).argmin(axis=1)
+            positions = np.array(counts.attrs.get("band_positions", range(nearest.size)))[seen]
+            total = counts.attrs.get("bands_in_file", nearest.size)
+            counts = counts.isel(band=seen).assign_attrs(
+                band_positions=positions, bands_in_file=total
             )
-        layer = layer.copy(data=layer.values / counts.sizes["band"])  # the sum restores it
-    if shared is None:
-        layer = regrid.reproject(layer, counts, role)
-    spread = layer.variable.set_dims(dict(counts.sizes)).transpose(*counts.dims)
-    values = np.array(spread.values, dtype=bool if role == "mask" else float)
-    return xr.Variable(counts.dims, values, layer.attrs)
-
-
-def _named_like(values: np.ndarray, whole: xr.DataArray, role: str) -> xr.DataArray:
-    """A plain array under the dimensions of the counts, by NumPy's broadcasting rules."""
-    dims = list(whole.dims)
-    if values.ndim == len(dims) + 1 and "band" not in dims:
-        dims.insert(0, "band")
-    if values.ndim > len(dims) or 0 < values.ndim < len(grid_dims(whole)) - 1:
-        raise ValueError(
-            f"The shapes disagree: the {role} has {values.shape} and the counts {whole.shape}."
-        )
-    layer = xr.DataArray(values, dims=dims[len(dims) - values.ndim :])
-    return layer.squeeze([dim for dim in layer.dims if layer.sizes[dim] == 1])
-
-
-def _with_frame(layer: xr.DataArray, counts: xr.DataArray, hints: Hints) -> xr.DataArray:
-    if not (geometry.on_sky(layer) and geometry.on_sky(counts)):
-        return layer
-    if hints.rival_frame and sky.frame(layer) is None:
-        raise ValueError(
-            f"The frames cannot be reconciled: {layer.name} states none, and may be "
-            f"{hints.rival_frame} like the events or {hints.frame} like the grid. Set COORDSYS in "
-            "its header, or leave frame= out."
-        )
-    if hints.frame and healpix_layout(layer) is not None and sky.frame(layer) is None:
-        return layer.assign_attrs(frame=hints.frame)
-    own, theirs = sky.frame(layer), sky.frame(counts)
-    if theirs is None and own is not None:
-        raise ValueError(
-            f"The frames cannot be reconciled: {layer.name} is in {own}, and the counts state no "
-            "frame. Give theirs with frame=."
-        )
-    if own is None and theirs is not None:
-        warn(
-            f"{layer.name} states no sky frame, and is taken to be {theirs} like the counts. "
-            "frame= says so explicitly."
-        )
-    return layer
+    psf = read_psf(found, counts, responses.psf_centre, target.spectral_index, target.hints)
+    return psf.isel(band=nearest) if nearest is not None and "band" in psf.dims else psf
 
 
 def _defined(values: xr.Variable, role: str, counts: xr.DataArray) -> xr.Variable:
@@ -190,13 +238,3 @@ def _defined(values: xr.Variable, role: str, counts: xr.DataArray) -> xr.Variabl
         f"masked, which drops {counts.values[missing].sum()} photons."
     )
     return xr.Variable(values.dims, ~missing)
-
-
-def _boolean(mask: xr.Variable) -> xr.Variable:
-    values = np.nan_to_num(mask.values)
-    if values.dtype.kind != "b" and np.any((values != 0) & (values != 1)):
-        raise ValueError(
-            f"A mask must hold only 1 (use) and 0 (leave out), but this one runs from "
-            f"{values.min():g} to {values.max():g}. Threshold it, or give it as the exposure."
-        )
-    return xr.Variable(mask.dims, values != 0)

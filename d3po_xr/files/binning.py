@@ -1,7 +1,8 @@
 """`read_events`: photon lists binned on the sphere, on a patch of it, or in time."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,16 +11,22 @@ import xarray as xr
 
 from ..labelling import sky
 from ..labelling.healpix import cell_coordinate, is_nested, valid_nside
-from ..labelling.limits import MAX_FIT_PIXELS, check_nside, check_size
+from ..labelling.limits import MAX_FIT_PIXELS, check_nside, check_size, check_sky
 from . import geometry
-from .assembly import Responses, assemble, chosen, finish
+from .assembly import Responses, assemble, finish
+from .conventions.clocks import Clock
 from .conventions.energies import energy_coords, parse_edges
-from .conventions.footprints import sky_region, within
-from .formats.eventlists import EventList, event_table
-from .formats.lightcurves import time_axis
+from .conventions.footprints import contains, is_region
+from .conventions.frames import frame_name
+from .conventions.goodtimes import ROUNDING, good_times, live_seconds, warn_of_bad_times
+from .conventions.unobserved import selection
+from .formats.eventlists import event_table
+from .formats.merging import EventList
 from .formats.unpacking import as_layer
 from .gridding.cutting import region_indexers
-from .layers import Hints, frame_name, grid_dims, quantity, warn
+from .gridding.patches import empty_grid, grid_places, patch, photon_places
+from .layers import Hints, grid_dims, quantity, warn
+from .opening.fitsfile import Part
 from .opening.locating import locate
 
 
@@ -43,7 +50,10 @@ def read_events(
     spectral_index: float = 2.0,
     exposure_first: bool = False,
 ) -> xr.Dataset:
-    """Bin a FITS event list, or several of one instrument, into an observation.
+    """Bin a FITS event list, or several, into an observation.
+
+    Lists are put on the clock of the first. Photons outside the good times are dropped, one that
+    is in two files counts once, and cameras that look at once add their live times.
 
     Parameters
     ----------
@@ -52,14 +62,14 @@ def read_events(
         "2 arcsec"); a light curve with bins of this many seconds; or the grid of a map, given as a
         path or a Dataset. With none, the grid is that of the exposure map.
     region
-        (lon, lat, radius) or (lon, lat, width, height), in degrees in `frame`. For a light curve
-        it is the aperture.
+        (lon, lat, radius) or (lon, lat, width, height), in degrees in `frame`; or a DS9 or CIAO
+        region file or a `regions` object. For a light curve it is the aperture.
     energy
         (low, high) for one band, or more edges for several, as in ("10 GeV", "1 TeV"). Plain
         numbers are in the units of the file's energy column, or in channels if it has none. A band
         includes its lower edge and not its upper one.
     time
-        (start, stop) in seconds, as the TIME column counts them.
+        (start, stop) in seconds, as the TIME column of the first list counts them.
     frame, ordering
         The frame of the grid, by default Galactic if the file has such columns and else its own,
         and its HEALPix ordering, by default "ring". They also stand for maps that state none.
@@ -81,37 +91,58 @@ def read_events(
         rival = own if frame and (own == "galactic") != (frame == "galactic") else None
         hints = Hints(ordering=ordering, frame=frame, rival_frame=rival)
         band, energies = _bands(events, energy)
-        start, stop = _time_range(time)
-        good = events.good_times((start, stop))
+        limits = _time_range(time)
+        band[events.repeated] = -1
+        if time is not None or time_bin is not None:
+            events.check_clocks()
         if time is not None:
             times = events.times()
-            band[(times < start) | (times >= stop)] = -1
+            band[~((times >= limits[0]) & (times < limits[1]))] = -1
+        cut: Mapping[Hashable, Any] = {}
+        places = None
         if time_bin is not None:
             if region is not None:
-                where = events.positions(events.frame(frame))
-                band[~within(where, region)] = -1
-            whole, index, live = _in_time(events, good, quantity(time_bin, "s", "time_bin"), band)
-            cut = {}
+                band[~contains(region, photon_places(events, events.frame(frame)))] = -1
+            whole, index, live = _in_time(events, limits, quantity(time_bin, "s", "time_bin"))
+            offered = {"flags": [] if exposure is None or live.all() else [live.variable > 0]}
         else:
             if nside is not None:
-                whole = _sphere(nside, is_nested(ordering or "ring"), events.frame(frame).name)
+                whole = _sphere(nside, is_nested(ordering or "ring"), events.frame(frame))
             elif pixel_size is not None:
-                whole = _patch(events, events.frame(frame), pixel_size, region, band >= 0)
+                whole = patch(events, events.frame(frame), pixel_size, region, band >= 0)
             else:
                 whole = _grid_of(exposure if grid is None else grid, events, hints, stack)
-            cut = {} if pixel_size is not None else region_indexers(whole, region)
+            places = functools.partial(grid_places, events, own_pixels=pixel_size is not None)
+            if pixel_size is None or is_region(region):
+                cut = region_indexers(whole, region, places)
             target = whole.isel(cut)
+            check_sky(target.sizes, "The grid")
             index = geometry.flat_index(target, *events.positions(sky.astropy_frame(target)))
-            live = xr.DataArray(events.live_time(good, time is None), attrs={"units": "s"})
+            live, offered = _on_the_sky(events, limits, target, index, mask is not False)
+        used = (index >= 0) & (band >= 0)
+        warn_of_bad_times(int(np.sum(used & ~events.in_good_time)), events.label)
+        index[~events.in_good_time] = -1
         counts = _histogram(whole.isel(cut), index, band, energies).rename(events.label)
         if sky.sky_dims(counts):
             counts = geometry.flattened(counts)
         given = {"exposure": exposure, "psf": psf, "background": background, "mask": mask}
-        sources = chosen(given, {"exposure": [live]} if live.any() else {})
-        ds = assemble(
-            whole, counts, cut, Responses(sources, hints, psf_centre, spectral_index), stack
+        if isinstance(exposure, str | os.PathLike):
+            given["exposure"] = locate(exposure, "exposure", stack)
+        responses = Responses(
+            given,
+            offered,
+            hints,
+            psf_centre,
+            spectral_index,
+            live=live if live.any() else None,
+            header=events.first.part,
+            region=region if time_bin is None else None,
+            places=places,
         )
-        return finish(ds, events.parts[0].description(), exposure_first)
+        if isinstance(given["exposure"], Part):
+            _check_exposure(events, given["exposure"], limits)
+        ds = assemble(whole, counts, cut, responses, stack)
+        return finish(ds, events.first.part.description(), exposure_first)
 
 
 def is_event_list(path: str | os.PathLike[str]) -> bool:
@@ -139,16 +170,20 @@ def _bands(events: EventList, energy: Any) -> tuple[np.ndarray, dict[str, xr.Var
     """The band of each event, -1 if it is in none, and the coordinates of the bands."""
     if energy is None:
         return np.zeros(events.size, np.int64), events.energy_range()
-    values, units = events.energies()
-    if not units and "eV" in str(energy):
-        values, units = events.channel_energies(), "keV"
+    values, units = events.energies(with_units="ev" in str(energy).lower())
     edges = parse_edges(energy, units)
+    cut = events.stated_range(units)
     band = np.searchsorted(edges, values, side="right") - 1
     band[band == edges.size - 1] = -1
     if events.size and not np.any(band >= 0):
         raise ValueError(
             f"No event of {events.label} has an energy from {edges[0]:g} to {edges[-1]:g} "
             f"{units or 'channels'}; they run from {np.nanmin(values):g} to {np.nanmax(values):g}."
+        )
+    if cut is not None and (edges[0] < 0.98 * cut[0] or edges[-1] > 1.02 * cut[1]):
+        warn(
+            f"{events.label} was cut to {cut[0]:g} to {cut[1]:g} {units}, so the bands from "
+            f"{edges[0]:g} to {edges[-1]:g} {units} lack photons. Keep energy= within that range."
         )
     return band, energy_coords(edges[:-1], edges[1:], units)
 
@@ -157,7 +192,7 @@ def _histogram(
     grid: xr.DataArray, index: np.ndarray, band: np.ndarray, energies: dict[str, xr.Variable]
 ) -> xr.DataArray:
     count = energies["energy"].size if energies else 1
-    check_size((count, *grid.shape), "The grid")
+    check_sky({"band": count, **grid.sizes}, "The grid")
     used = (index >= 0) & (band >= 0)
     if not used.any():
         frame = f" Positions are in the {sky.frame(grid)} frame." if sky.frame(grid) else ""
@@ -169,17 +204,12 @@ def _histogram(
     )
 
 
-def _empty(coords: dict[str, xr.Variable], **attrs: str) -> xr.DataArray:
-    shape = [coordinate.size for coordinate in coords.values()]
-    dims = [coordinate.dims[0] for coordinate in coords.values()]
-    return xr.DataArray(np.broadcast_to(0, shape), coords, dims, attrs=attrs)
-
-
-def _sphere(nside: int, nested: bool, frame: str) -> xr.DataArray:
+def _sphere(nside: int, nested: bool, frame: Any) -> xr.DataArray:
     nside = valid_nside(nside)
     check_nside(nside, "The grid")
-    return _empty(
-        {"cell_ids": cell_coordinate(np.arange(12 * nside**2), nside, nested)}, frame=frame
+    return empty_grid(
+        {"cell_ids": cell_coordinate(np.arange(12 * nside**2), nside, nested)},
+        **sky.attrs_of_frame(frame),
     )
 
 
@@ -193,80 +223,91 @@ def _grid_of(source: Any, events: EventList, hints: Hints, stack: ExitStack) -> 
         raise ValueError("The map that sets the grid needs a WCS or HEALPix cells.")
     names = sky.sky_dims(layer) or ["cell_ids"]
     check_size([layer.sizes[dim] for dim in grid_dims(layer)], "The grid")
-    frame = sky.frame(layer) or events.frame(hints.frame).name
-    return _empty({name: layer[name].variable for name in names}, frame=frame)
+    frame = sky.frame_attrs(layer) or sky.attrs_of_frame(events.frame(hints.frame))
+    return empty_grid({name: layer[name].variable for name in names}, **frame)
 
 
-def _patch(
-    events: EventList, frame: Any, pixel_size: Any, region: Any, selected: np.ndarray
-) -> xr.DataArray:
-    """An image of the region or of all selected events, on the file's own sky pixels if any."""
-    from astropy.wcs.utils import celestial_frame_to_wcs
+def _on_the_sky(
+    events: EventList,
+    limits: tuple[float, float],
+    grid: xr.DataArray,
+    index: np.ndarray,
+    masked: bool,
+) -> tuple[xr.DataArray, dict[str, list[Any]]]:
+    """The live time and, if `masked`, the pixels within the cuts that made the lists.
 
-    size = quantity(pixel_size, "deg", "pixel_size")
-    if not 0 < size < 30:
-        raise ValueError(f"pixel_size must be above 0 and below 30 degrees, not {pixel_size!r}.")
-    where = events.positions(frame)
-    selected = selected & np.isfinite(where[0] + where[1])
-    if not selected.any():
-        raise ValueError(f"No event of {events.label} with a position is left to bin.")
-    where = where[0][selected], where[1][selected]
-    if region is not None:
-        lon, lat, halves = sky_region(region)
-    else:
-        vectors = sky.unit_vectors(*where)
-        x, y, z = mean = vectors.mean(axis=0)
-        if np.min(vectors @ mean) < 0.5 * np.linalg.norm(mean):
-            raise ValueError(
-                f"The events of {events.label} are not in a flat patch of sky. Give region=, or "
-                "bin them on the sphere with nside=."
-            )
-        lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    wcs = events.blocked_wcs(frame, size)
-    if wcs is None:
-        wcs = celestial_frame_to_wcs(frame, "ZEA")
-        wcs.wcs.crval, wcs.wcs.cdelt = [lon % 360, lat], [-size, size]
-        counts = [1, 1] if region is None else np.rint(2 * np.array([halves[0], halves[-1]]) / size)
-        wcs.wcs.crpix = (np.array(counts) + 1) / 2
-    if region is None:
-        pixels = np.floor(np.array(wcs.wcs_world2pix(*where, 0)) + 0.5 + 1e-7)
-        first, shape = pixels.min(axis=1), np.ptp(pixels, axis=1) + 1
-    else:
-        shape = np.maximum(
-            np.rint(2 * np.array([halves[0], halves[-1]]) / np.abs(wcs.wcs.cdelt)), 1
+    Where lists were cut to different cones, the live time is a map, and `index` loses the photons
+    that it does not account for.
+    """
+
+    def seconds(among: Any) -> float:
+        return float(events.live_times(*limits, among, whole=bool(np.isinf(limits).all())))
+
+    axes = geometry.sky_axes(grid)
+    cuts = [
+        selection(
+            t.part,
+            grid,
+            t.places(lambda: geometry.positions(grid), sky.astropy_frame(grid), grid.shape),
         )
-        first = np.rint(np.array(wcs.wcs_world2pix(lon, lat, 0)) - (shape - 1) / 2)
-    if not np.isfinite(first).all():
-        raise ValueError(f"The region {region!r} is far from the field of {events.label}.")
-    check_size(shape[::-1], "The image")
-    wcs.wcs.crpix -= first
-    return _empty(sky.sky_coordinates(wcs, (int(shape[1]), int(shape[0]))))
+        if masked
+        else None
+        for t in events.tables
+    ]
+    if all(cut is None for cut in cuts):
+        return xr.DataArray(seconds(True), attrs={"units": "s"}), {}
+    inside = np.array(
+        [np.ones(grid.size, bool) if cut is None else cut.values.ravel() for cut in cuts]
+    )
+    seen = inside.max(axis=0)
+    offered = {"selection": [xr.Variable(axes, seen.reshape(grid.shape))]}
+    if (inside == seen).all():
+        return xr.DataArray(seconds(True), attrs={"units": "s"}), offered
+    patterns, which = np.unique(inside, axis=1, return_inverse=True)
+    live = np.array([seconds(among) for among in patterns.T])[which.ravel()]
+    covered = np.array([inside[events.camera == camera].any(axis=0) for camera in events.camera])
+    # Tiles of one camera share their time and their photons, so those count wherever any reaches.
+    counted = inside | (covered & events.shares_events[:, None])
+    index[(index >= 0) & seen[index] & ~counted[events.table, index]] = -1
+    return xr.DataArray(live.reshape(grid.shape), dims=axes, attrs={"units": "s"}), offered
+
+
+def _check_exposure(events: EventList, exposure: Part, limits: tuple[float, float]) -> None:
+    """Warn of a map whose header shows it to be for other cameras or more time than the events."""
+    cameras = {table.part.word("INSTRUME") for table in events.tables}
+    if len(cameras) > 1 and (own := exposure.word("INSTRUME")) in cameras - {""}:
+        warn(
+            f"The exposure ({exposure.label}) is that of {own} alone, but the events are of "
+            f"{', '.join(sorted(cameras))}. Give the sum of their maps, or bin each list with its "
+            "own and join them with align."
+        )
+    if np.isfinite(limits).any():
+        good = good_times(exposure, Clock.of(exposure), np.empty(0))
+        stated = (live_seconds(exposure) or 0) if good is None else np.diff(good).sum()
+        if stated > 1.05 * (chosen := np.diff(events.good_times(limits)).sum()):
+            warn(
+                f"The exposure ({exposure.label}) is that of {stated:.0f} s, but time= leaves "
+                f"{chosen:.0f} s. Give a map for those times."
+            )
 
 
 def _in_time(
-    events: EventList, good: np.ndarray, width: float, band: np.ndarray
+    events: EventList, limits: tuple[float, float], width: float
 ) -> tuple[xr.DataArray, np.ndarray, xr.DataArray]:
     """The time axis, the bin of each event, and the live time of each bin."""
     if not 0 < width < np.inf:
         raise ValueError(f"time_bin must be a positive number of seconds, not {width}.")
-    times = events.times()
+    times, good = events.times(), events.good_times(limits)
     if not good.size:
         raise ValueError(f"{events.label} has no good time in the chosen range.")
     start = good[0, 0]
-    count = max(int(np.ceil((good[-1, 1] - start) / width - 1e-6)), 1)
+    count = max(int(np.ceil((good[-1, 1] - start - min(ROUNDING, 1e-3 * width)) / width)), 1)
     check_size([count], "The light curve", MAX_FIT_PIXELS)
-    edges = width * np.arange(count + 1)
-    elapsed = np.concatenate([[0], np.cumsum(np.diff(good).ravel())])
-    live = np.diff(np.interp(edges, good.ravel() - start, np.repeat(elapsed, 2)[1:-1]))
-    live = np.where(live > 1e-9 * width, live, 0) * events.live_fraction()
-
-    interval = np.searchsorted(good[:, 0], times, side="right") - 1
-    inside = (interval >= 0) & (times <= good[interval, 1])
-    if dropped := np.count_nonzero(~inside & (band >= 0)):
-        warn(
-            f"{dropped} events of {events.label} lie outside its good time intervals and were "
-            "left out."
-        )
-    index = np.where(inside, np.minimum((times - start) // width, count - 1), -1).astype(np.int64)
-    grid = _empty({"time": time_axis(start + edges[:-1] + width / 2, events.parts[0])})
+    edges = start + width * np.arange(count + 1)
+    ends = edges.clip(*limits)
+    live = events.live_times(ends[:-1], ends[1:])
+    index = np.nan_to_num(((times - start) // width).clip(0, count - 1), nan=-1).astype(np.int64)
+    # A photon at the very end of a good time belongs to the bin that ends with it.
+    index -= (index > 0) & (live[index] == 0) & (live[index - 1] > 0)
+    grid = empty_grid({"time": events.first.clock.axis(edges[:-1] + width / 2)})
     return grid, index, xr.DataArray(live, dims="time", attrs={"units": "s"})

@@ -13,19 +13,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..labelling.units import unit_name
+
 ROLE_NAMES = {
     "counts": ("COUNTS", "COUNT", "CTS", "CNTS", "PHOTONS", "NCOUNTS"),
     "exposure": ("EXPOSURE", "EXPMAP", "EXPOSURE_MAP", "HPXEXPOSURES", "EXPO", "EXP"),
     "background": ("BACKGROUND", "BKG", "BKGMAP", "BACKGRND", "BGD", "BG"),
     "mask": ("MASK", "MASK_SAFE", "MASK_FIT"),
     "psf": ("PSF", "KERNEL", "PSF_KERNEL"),
-}
-_FRAMES = {
-    "galactic": ("g", "gal", "galactic"),
-    "icrs": ("c", "q", "cel", "celestial", "equ", "equatorial", "icrs"),
-    "fk5": ("fk5", "j2000"),
-    "fk4": ("fk4", "b1950"),
-    "barycentricmeanecliptic": ("e", "ecl", "ecliptic", "barycentricmeanecliptic"),
 }
 
 
@@ -54,17 +49,6 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def frame_name(spelling: object) -> str:
-    """Astropy's name for a sky frame as a header or a user spells it."""
-    for name, spellings in _FRAMES.items():
-        if str(spelling).strip().lower() in spellings:
-            return name
-    raise ValueError(
-        f"Unknown sky frame {spelling!r}: give frame='galactic', 'icrs', 'fk5', 'fk4' or "
-        "'ecliptic'."
-    )
-
-
 def grid_dims(layer: xr.DataArray) -> list[Hashable]:
     """The dimensions of the sky, in the layer's order."""
     return [dim for dim in layer.dims if dim not in ("band", "observation")]
@@ -73,7 +57,9 @@ def grid_dims(layer: xr.DataArray) -> list[Hashable]:
 def pixel_axis(dim: Hashable, size: int) -> xr.Variable:
     """The coordinate of an axis that has no scale."""
     letter = {"axis": str(dim).upper()} if dim in ("x", "y", "z") else {}
-    return xr.Variable((dim,), np.arange(size), {"units": "pixel", **letter})
+    # A range takes no memory, which matters for a long line.
+    numbers = xr.DataArray(np.broadcast_to(0, size), dims=[dim]).get_index(dim)
+    return xr.Variable((dim,), numbers, {"units": "pixel", **letter})
 
 
 def native(values: Any) -> np.ndarray:
@@ -82,45 +68,12 @@ def native(values: Any) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="))
 
 
-def unseen_as_nan(values: np.ndarray) -> np.ndarray:
-    """The values with NaN for healpy's UNSEEN, −1.6375e30."""
-    if values.dtype.kind != "f" or values.itemsize < 4:
-        return values
-    unseen = (values < -1e30) & (values > -2e30)
-    return np.where(unseen, np.nan, values) if unseen.any() else values
-
-
-def whole_counts(values: np.ndarray, name: Hashable) -> np.ndarray:
-    """Photon counts as integers, with 0 for NaN; anything that is not counts is refused."""
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"{name} holds {values.dtype}, but counts must be real numbers.")
-    if values.dtype.kind == "f":
-        values = np.where(np.isnan(values), 0, values)
-    remedy = "Give the photon counts themselves, with exposure= and background= separately."
-    if values.min() < 0:
-        raise ValueError(
-            f"{name} holds negative values (down to {values.min():.6g}), so it is not Poisson "
-            f"counts: it may be background-subtracted. {remedy} Mark bad pixels with NaN."
-        )
-    if not values.max() < 2**53:
-        raise ValueError(f"{name} holds infinite or impossibly large counts. Set them to NaN.")
-    if values.dtype.kind == "f":
-        rounded = np.rint(values)
-        if np.any(np.abs(values - rounded) > 1e-6 * np.minimum(rounded, 1e3)):
-            raise ValueError(
-                f"{name} holds fractional values, not whole numbers, so it is not Poisson counts: "
-                f"it may be a rate, a flux or a smoothed map. {remedy}"
-            )
-        values = rounded
-    return values.astype(np.int32 if values.max() < 2**31 else np.int64)
-
-
 def quantity(value: Any, units: str, what: str) -> float:
     """A number, a string such as "10 GeV" or a Quantity, in `units`, which a number implies."""
     from astropy.units import Quantity
 
     try:
-        given = Quantity(value)
+        given = Quantity(unit_name(value) if isinstance(value, str) else value)
         number = float(given.to_value(units) if str(given.unit) else given.value)
     except (TypeError, ValueError):
         number = np.nan
@@ -130,12 +83,3 @@ def quantity(value: Any, units: str, what: str) -> float:
             f", not {value!r}."
         )
     return number
-
-
-def unit_name(spelling: object, default: str = "") -> str:
-    """The astropy spelling of the units of energy and time that headers write freely."""
-    word = str(spelling or "").strip()
-    known = {unit.lower(): unit for unit in ("eV", "keV", "MeV", "GeV", "TeV", "s", "d", "deg")}
-    known |= {"sec": "s", "second": "s", "seconds": "s", "day": "d", "days": "d"}
-    known |= {"angstrom": "angstrom", "angstroms": "angstrom"}
-    return known.get(word.lower(), word) or default

@@ -11,18 +11,24 @@ import xarray as xr
 
 from ..labelling import sky
 from ..labelling.healpix import cell_coordinate, healpix_layout, is_nested, nside_of
-from ..labelling.limits import check_nside, check_size
+from ..labelling.limits import check_nside, check_size, check_sky
+from ..labelling.units import units_of
 from . import geometry
 from .aligning import align, to_sphere
-from .assembly import Responses, assemble, chosen, finish
+from .assembly import Responses, assemble, finish
+from .conventions.frames import frame_name
+from .conventions.goodtimes import live_seconds
+from .conventions.units import is_rate, whole_counts
+from .conventions.unobserved import selection, unseen_as_nan
 from .formats.spectra import spectrum_background, spectrum_exposure
 from .formats.unpacking import as_layer, companions, unpack
 from .gridding.bands import select_bands
 from .gridding.cutting import region_indexers
 from .gridding.weighting import merge_bands
-from .layers import ROLE_NAMES, Hints, frame_name, pixel_axis, unseen_as_nan, warn, whole_counts
+from .layers import ROLE_NAMES, Hints, pixel_axis, warn
+from .opening.delimited import Table
 from .opening.fitsfile import Part
-from .opening.locating import locate
+from .opening.locating import array_units, locate
 from .opening.streams import split_path
 
 _DESCRIPTION = ("title", "telescope", "instrument", "obs_id", "exposure_first")
@@ -55,8 +61,9 @@ def read(
         Each a path (FITS, netCDF, Zarr, .npy or text; "file.fits[NAME]" names an HDU or a
         column), an array, or a number. Maps on other grids or energies are brought to those of
         the counts. A number for `psf` is a Gaussian's FWHM in pixels. None takes what the file of
-        the counts brings, and False leaves that out. Lists of paths are several observations of
-        one sky, which `align` joins.
+        the counts brings, and False leaves that out. A mask may also be a DS9 or CIAO region file
+        or a `regions` object; what the file flags as bad stays masked beside it. Lists of paths are
+        several observations of one sky, which `align` joins.
     hdu
         The name or number of the HDU that holds the counts.
     band
@@ -66,7 +73,8 @@ def read(
         single image, the range that it covers.
     region
         (lon, lat, radius) or (lon, lat, width, height) in degrees in the frame of the counts,
-        (start, stop) on a line, or pixels as in {"x": slice(0, 100)}.
+        (start, stop) on a line, pixels as in {"x": slice(0, 100)}, or a region file or `regions`
+        object, whose outside is masked.
     nside
         Move the photons of a wide image or a finer HEALPix map to this HEALPix grid.
     psf_centre
@@ -75,7 +83,8 @@ def read(
     spectral_index
         Exposure and PSF are averaged over a band for a spectrum dN/dE ∝ E^-spectral_index.
     exposure_first
-        Apply the exposure before the PSF, as the Fermi tools and Gammapy do.
+        Apply the exposure before the PSF, as the Fermi tools do. Gammapy blurs first, like the
+        default.
     dims
         The axes of a plain array; by default (x), (y, x) or (band, y, x).
     ordering, frame
@@ -88,20 +97,32 @@ def read(
     given = {"exposure": exposure, "psf": psf, "background": background, "mask": mask}
     with ExitStack() as stack:
         file = locate(counts, "counts", stack, hdu)
+        part = file if isinstance(file, Part) else None
         found = unpack(file, hints)
-        if isinstance(file, Part) and file.kind == "spectrum" and isinstance(found, xr.Dataset):
-            given |= _spectral_responses(file, found, given, hints, stack)
+        offered = companions(found, hints)
+        if isinstance(file, Part | Table) and isinstance(found, xr.Dataset):
+            offered["flags"] = _series_flags(found, exposure)
+            if part and part.kind == "spectrum":
+                given |= _spectral_responses(part, found, given, hints, stack)
         name = split_path(counts)[0].name if isinstance(counts, str | os.PathLike) else "The array"
         whole = _labelled(as_layer(found, "counts", hints), name, dims, hints)
+        if array_units(counts):
+            whole = whole.assign_attrs(units=array_units(counts))
 
         cut = region_indexers(whole, region)
         selected, groups = select_bands(whole.isel(cut), band, energy)
         check_size(selected.shape, f"The image in {whole.name}")
-        selected = selected.copy(data=unseen_as_nan(selected.values))
-        _check_photons(selected, isinstance(file, Part))
+        if nside is None:
+            check_sky(selected.sizes, f"The image in {whole.name}")
+        selected = selected.copy(deep=False, data=unseen_as_nan(selected.values))
+        _check_photons(selected, part is not None)
         if nside is None and sky.sky_dims(selected):
             selected = geometry.flattened(selected)
-        responses = Responses(chosen(given, companions(found)), hints, psf_centre, spectral_index)
+        if part and mask is not False and (inside := selection(part, selected)) is not None:
+            offered["selection"] = [inside]
+        seconds = live_seconds(part) if part and found is part else None
+        live = xr.DataArray(seconds, attrs={"units": "s"}) if seconds else None
+        responses = Responses(given, offered, hints, psf_centre, spectral_index, live, part, region)
         ds = assemble(whole, selected, cut, responses, stack)
         if isinstance(file, xr.Dataset) and "band" not in whole.dims and nside is None:
             for truth in sorted({"true_diffuse", "true_points"} & file.data_vars.keys()):
@@ -168,6 +189,14 @@ def _labelled(
     return layer.assign_coords({dim: pixel_axis(dim, layer.sizes[dim]) for dim in bare})
 
 
+def _series_flags(series: xr.Dataset, exposure: Any) -> list[xr.DataArray]:
+    """Bad bins, and the gaps that an exposure other than the file's own would hide."""
+    flags = [series["flags"]] if "flags" in series else []
+    if exposure is not None and "exposure" in series and not series["exposure"].all():
+        flags.append(series["exposure"] > 0)
+    return flags
+
+
 def _spectral_responses(
     spectrum: Part, ds: xr.Dataset, given: dict[str, Any], hints: Hints, stack: ExitStack
 ) -> dict[str, Any]:
@@ -185,6 +214,9 @@ def _spectral_responses(
 
 def _check_photons(counts: xr.DataArray, from_fits: bool) -> None:
     """Refuse what is not counts, before its grid or its responses can be blamed."""
+    if is_rate(units_of(counts)):  # it needs the exposure, unless it is negative
+        whole_counts(np.fmin(counts.values, 0), counts.name)
+        return
     values = whole_counts(counts.values, counts.name)
     if values.min() > 1e10:
         raise ValueError(

@@ -21,6 +21,7 @@ _UNSEEN = -1e30
 _LEAST_EXPOSURE = 1e-5
 #: Whole numbers are exact in double precision up to here.
 _MOST_COUNTS = 2.0**53
+_PIECE = 2**17
 
 
 def grid_dims(ds: xr.Dataset, independent: Iterable[Hashable] = ()) -> tuple[str, ...]:
@@ -116,7 +117,7 @@ def instrument(ds: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _valid_maps(ds: xr.Dataset) -> xr.Dataset:
+def _valid_maps(ds: xr.Dataset, whole: bool = True) -> xr.Dataset:
     maps, counts = instrument(ds), _numbers(ds, "counts", 0)
     used = counts.notnull() & maps["mask"].variable
     raw = "Give the raw photon counts, not a rate or a background-subtracted image."
@@ -124,7 +125,7 @@ def _valid_maps(ds: xr.Dataset) -> xr.Dataset:
     _refuse(used & (counts > _MOST_COUNTS), counts, "Infinite or absurdly large counts", raw)
     counts = counts.where((counts >= 0) & (counts <= _MOST_COUNTS), 0)
     _refuse(used & (abs(counts - counts.round()) > 1e-3), counts, "Fractional counts", raw)
-    if not used.any():
+    if whole and not used.any():
         raise ValueError(
             "Everything is masked: no pixel has counts, a positive exposure and a true mask. "
             "In a mask, true means use the pixel."
@@ -132,10 +133,24 @@ def _valid_maps(ds: xr.Dataset) -> xr.Dataset:
     return maps.assign(counts=counts.round(), mask=used)
 
 
+def _valid_in_pieces(ds: xr.Dataset) -> bool:
+    """Validation copies each map several times, so a large one is taken a piece at a time."""
+    counts = ds["counts"]
+    dim = max(counts.dims, key=counts.sizes.__getitem__)
+    step = max(counts.sizes[dim] * _PIECE // counts.size, counts.sizes[dim] // 128, 1)
+    maps = xr.Dataset({name: ds[name].variable for name in MAPS if name in ds})
+    pieces = (maps.isel({dim: slice(n, n + step)}) for n in range(0, counts.sizes[dim], step))
+    try:
+        return any([_valid_maps(piece, whole=False)["mask"].any() for piece in pieces])
+    except ValueError:
+        return False
+
+
 def check_observation(ds: xr.Dataset) -> None:
     """Raise a ValueError that names the cause if `ds` is not an observation."""
     check_layout(ds)
-    _valid_maps(ds)
+    if not _valid_in_pieces(ds):
+        _valid_maps(ds)  # only the whole can word the refusal
     if "psf" in ds:
         checked_values(ds["psf"])
 

@@ -147,6 +147,8 @@ def _catalogue(setup: Setup, catalogue: Catalogue) -> dict[str, xr.Variable]:
             ("lon", "lat"), ("longitude", "latitude"), angles or (), strict=True
         ):
             columns[name] = xr.Variable("source", values, {"long_name": title, "units": "deg"})
+    for name, column in columns.items():
+        column.attrs |= sky.position_attrs(setup.ds, name)
     for name in ("flux", "flux_std"):
         values = getattr(catalogue, name) / setup.unit
         columns[name] = xr.Variable("source", values, labels(name, flux_units(setup.ds)))

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .healpix import healpix_layout
-from .units import degrees_per, even_step, units_of
+from .units import clock_attrs, degrees_per, even_step, units_of
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -71,18 +71,62 @@ def frame(ds: Labelled) -> str | None:
     return None if found is None else str(found.name)
 
 
+def frame_attrs(ds: Labelled) -> dict[str, str]:
+    """The attributes that state the sky frame: `frame`, and `equinox` if it is not the usual."""
+    found = astropy_frame(ds)
+    if found is None:
+        return {"frame": name} if (name := frame(ds)) else {}
+    return attrs_of_frame(found)
+
+
+def same_cells(one: Labelled, other: Labelled) -> bool:
+    """Whether a HEALPix cell is one place in both frames. ICRS and J2000 differ by 0.03 arcsec."""
+    frames = [frame_attrs(ds) for ds in (one, other)]
+    j2000 = all(attrs in ({"frame": "icrs"}, {"frame": "fk5"}) for attrs in frames)
+    return j2000 or frames[0] == frames[1] or not all(frames)
+
+
+def position_attrs(ds: Labelled, column: str) -> dict[str, Any]:
+    """What a catalogue's column needs beside its units: a clock's epoch, or an unusual equinox."""
+    if column == "lon":
+        return attrs if "equinox" in (attrs := frame_attrs(ds)) else {}
+    return clock_attrs(ds[column].attrs) if column in ds.coords else {}
+
+
+def attrs_of_frame(found: Any) -> dict[str, str]:
+    """`frame_attrs` for an astropy frame."""
+    attrs = {"frame": str(found.name)}
+    if hasattr(found, "equinox") and abs(found.equinox.jd - type(found)().equinox.jd) > 1:
+        besselian = found.name.startswith("fk4")
+        attrs["equinox"] = found.equinox.byear_str if besselian else found.equinox.jyear_str
+    return attrs
+
+
+def frame_from_attrs(attrs: Mapping[Any, Any]) -> Any:
+    """The astropy frame that `frame_attrs` describe, or None."""
+    from astropy.coordinates import frame_transform_graph
+
+    kind = frame_transform_graph.lookup_name(str(attrs.get("frame")))
+    if kind is None:
+        return None
+    dated = attrs.get("equinox") and "equinox" in kind.frame_attributes
+    return kind(equinox=attrs["equinox"]) if dated else kind()
+
+
 def astropy_frame(ds: Labelled) -> Any:
     """The sky frame as an astropy object, with its equinox, or None."""
-    from astropy.coordinates import BarycentricMeanEcliptic, frame_transform_graph
+    from astropy.coordinates import BarycentricMeanEcliptic, Supergalactic
     from astropy.wcs.utils import wcs_to_celestial_frame
 
     dims = sky_dims(ds)
     if dims is None:
-        kind = frame_transform_graph.lookup_name(str(ds.attrs.get("frame")))
-        return None if kind is None else kind()
+        return frame_from_attrs(ds.attrs)
     original = _original(ds, dims)
     if original.wcs.lngtyp == "ELON":
-        return BarycentricMeanEcliptic()
+        year = original.wcs.equinox
+        return BarycentricMeanEcliptic(equinox=f"J{year if year > 0 else 2000}")
+    if original.wcs.lngtyp == "SLON":
+        return Supergalactic()
     try:
         return wcs_to_celestial_frame(original)
     except ValueError:

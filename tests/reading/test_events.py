@@ -98,7 +98,7 @@ def test_in_time_with_gaps(fermi):
     np.testing.assert_allclose(ds["time"], np.arange(105, 200, 10))
     ds = read_events([fermi, fermi], time_bin="0.25 min", time=(110, 140), region=(0, 0, 1))
     near = WHERE.separation(SkyCoord(0, 0, unit="deg", frame="galactic")).deg < 1
-    np.testing.assert_array_equal(ds["counts"], 2 * np.histogram(TIME[near], [110, 125, 140])[0])
+    np.testing.assert_array_equal(ds["counts"], np.histogram(TIME[near], [110, 125, 140])[0])
 
 
 def test_a_bare_table_of_times(tmp_path):

@@ -1,5 +1,7 @@
 """OGIP spectra and light curves, and text."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -139,6 +141,7 @@ def test_a_spreadsheet_error_masks_one_pixel_and_is_no_comment(tmp_path):
         ("date,counts\n01/02/2024,3\n02/02/2024,4\n", "'01/02/2024'. Write dates as"),
         ("time,mask\n0,1\n1,1\n", "no column for the counts"),
         (CURVE.replace("4.5", "inf"), "repeated or missing"),
+        ("time,counts,exposure\n0 s,3,1\n1 s,4,1\n3 s,5,1\n", "Line 2 .* not a number"),
         ("time,counts\n", "no rows of numbers"),
     ],
 )
@@ -146,3 +149,20 @@ def test_unclear_text_is_refused(text, cause, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
         read(tmp_path / "a.csv")
+
+
+def test_a_long_table_is_parsed_in_little_memory_and_checked_to_its_end(tmp_path):
+    counts = photons(100_000)
+    text = "time,counts,exposure\n" + "".join(f"{n / 2},{c},0.45\n" for n, c in enumerate(counts))
+    (tmp_path / "a.csv").write_text(text)
+    read(COUNTS)  # imports are no part of the measure
+    tracemalloc.start()
+    ds = read(tmp_path / "a.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(ds["counts"], counts)
+    assert peak < 10 * len(text)
+    for row, cause in (("5e4,1.250,1", "thousands"), ("5e4,2", "2 values"), ("5e4,x,1", "number")):
+        (tmp_path / "a.csv").write_text(text + row)
+        with pytest.raises(ValueError, match=f"ine 100002 .*{cause}"):
+            read(tmp_path / "a.csv")

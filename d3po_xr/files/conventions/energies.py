@@ -1,16 +1,36 @@
 """Energies, by whichever table, axis or keyword a file gives them."""
 
-import re
+import itertools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...labelling.units import conversion, units_of
-from ..layers import quantity, unit_name
+from ...labelling.units import conversion, unit_name, units_of
+from ..layers import quantity
 from ..opening.fitsfile import Part
+from .subspace import subspace
+from .units import column_in, factor_to, keyword_in
 
 ENERGY_COORDS = ("energy", "energy_min", "energy_max")
+ENERGY_COLUMNS = ("ENERGY", "E", "PI", "PHA")
+_RANGE_KEYS = (("E_MIN", "E_MAX"), ("EMIN", "EMAX"), ("ENERG_LO", "ENERG_HI"))
+# The lower edge of PI channel 0 and the width of a channel, in keV, by TELESCOP/INSTRUME.
+_PI_SCALES = {
+    "XMM/E": (0.0, 0.001),
+    "EROSITA/": (0.0, 0.001),
+    "CHANDRA/ACIS": (-0.0146, 0.0146),
+    "SWIFT/XRT": (0.0, 0.01),
+    "NUSTAR/": (1.6, 0.04),
+    "NICER/": (0.0, 0.01),
+    "IXPE/": (0.0, 0.04),
+    "SUZAKU/XIS": (0.0, 0.00365),
+    "ROSAT/PSPC": (0.0, 0.01),
+    "XRISM/XTEND": (0.0, 0.006),
+    "XRISM/RESOLVE": (0.0, 0.0005),
+    "HITOMI/SXI": (0.0, 0.006),
+    "HITOMI/SXS": (0.0, 0.0005),
+}
 
 
 def energy_coords(low: Any, high: Any, units: str) -> dict[str, xr.Variable]:
@@ -34,19 +54,22 @@ def bands_table(part: Part, count: int) -> Part | None:
 def file_energies(part: Part, count: int) -> dict[str, xr.Variable]:
     """The energies of a map's planes, wherever the file states them."""
     table = bands_table(part, count)
-    if table is not None:
-        return table_energies(table)
+    if table is not None and (energies := table_energies(table)):
+        return energies
     header = part.hdu.header
     units = unit_name(header.get("CUNIT3"))
-    if (
-        units.endswith("eV")
-        and "CDELT3" in header
-        and "LOG" not in header.get("CTYPE3", "").upper()
-    ):
-        offsets = np.arange(count + 1) + 0.5 - header.get("CRPIX3", 0)
-        edges = header.get("CRVAL3", 0) + offsets * header["CDELT3"]
-        return energy_coords(edges[:-1], edges[1:], units)
-    return selected_energies(part) if count == 1 else {}
+    step = header.get("CD3_3") or header.get("CDELT3", 0) * header.get("PC3_3", 1)
+    kind, start = str(header.get("CTYPE3", "")).upper(), header.get("CRVAL3", 0)
+    offsets = (np.arange(count + 1) + 0.5 - header.get("CRPIX3", 0)) * step
+    if is_energy(units) and step and ("LOG" not in kind or (kind.endswith("-LOG") and start)):
+        edges = start * np.exp(offsets / start) if "LOG" in kind else start + offsets
+        low, high = np.sort([edges[:-1], edges[1:]], axis=0)
+        return energy_coords(low, high, units)
+    return stated_energies(part, count)
+
+
+def is_energy(units: str) -> bool:
+    return conversion(units, "keV") is not None
 
 
 def table_energies(table: Part, rows: Any = slice(None)) -> dict[str, xr.Variable]:
@@ -54,24 +77,83 @@ def table_energies(table: Part, rows: Any = slice(None)) -> dict[str, xr.Variabl
     axes = [str(table.hdu.header.get(f"AXCOLS{axis}", "")).upper() for axis in (1, 2)]
     node = table.find("ENERGY", "ENERGY_TRUE")
     if not (node and (node in axes or table.name == "ENERGIES")):
-        for stem in ("E", "ENERGY", "ENERGY_TRUE"):
-            if table.find(f"{stem}_MIN") and table.find(f"{stem}_MAX"):
-                low, high = (table.column(f"{stem}_{end}").ravel()[rows] for end in ("MIN", "MAX"))
-                return energy_coords(low, high, table.units(f"{stem}_MIN", "keV"))
+        pairs = [(f"{stem}_MIN", f"{stem}_MAX") for stem in ("ENERGY", "ENERGY_TRUE")]
+        for pair in (*_RANGE_KEYS, *pairs):
+            if all(map(table.find, pair)):
+                units = table.units(pair[0], "keV")
+                low, high = (column_in(table, name, units).ravel()[rows] for name in pair)
+                return energy_coords(low, high, units)
     if node is None:
         return {}
     return energy_coords(table.column(node).ravel()[rows], None, table.units(node, "MeV"))
 
 
-def selected_energies(part: Part) -> dict[str, xr.Variable]:
-    """The energy cut that Fermi and Chandra tools record in data-subspace keywords."""
-    header = part.hdu.header
-    for key, value in header["DSTYP*"].items():
-        limits = re.fullmatch(r"([\d.eE+]+):([\d.eE+]+)", str(header.get(f"DSVAL{key[5:]}")))
-        units = unit_name(header.get(f"DSUNI{key[5:]}") or header.get(f"DSUNIT{key[5:]}"))
-        if str(value).upper() == "ENERGY" and limits and units:
-            return energy_coords(float(limits[1]), float(limits[2]), units)
-    return {}
+def stated_energies(part: Part, count: int = 1) -> dict[str, xr.Variable]:
+    """The energies of a file's bands by its keywords, or by the cut that made its one band."""
+    units = unit_name(part.keyword("EUNIT"), "keV")
+    numbered = [str(n) for n in range(1, count + 1)]
+    for stems, suffixes in itertools.product(_RANGE_KEYS, [[""], numbered][count > 1 :]):
+        stated = [[keyword_in(part, stem + n, units) for n in suffixes] for stem in stems]
+        low, high = np.array(stated, float)
+        if np.all(low < high):
+            return energy_coords(low, high, units)
+    ranges = []
+    for cut in subspace(part) if count == 1 else []:
+        limits = cut.limits()
+        if limits and cut.name in ("ENERGY", "PI") and is_energy(cut.units):
+            ranges.append((*limits, cut.units))
+        elif limits and cut.name == "PI" and (scale_of_pi := _pi_scale(part)):
+            # XMM writes the upper end of a band in eV, and others their last channel.
+            first, last = limits[0], limits[1] + (scale_of_pi[1] != 0.001)
+            ranges.append((*(scale_of_pi[0] + scale_of_pi[1] * np.array([first, last])), "keV"))
+    if not ranges:
+        return {}
+    # Chandra lists the full range of PI beside a cut in energy, or the reverse.
+    return energy_coords(*min(ranges, key=lambda r: (r[1] - r[0]) * factor_to(r[2], "keV", "")))
+
+
+def event_energies(part: Part) -> tuple[np.ndarray, str]:
+    """Energies and their units; channel numbers, with no units, where there is no more."""
+    names = [name for name in ENERGY_COLUMNS if part.find(name)]
+    for name in names:
+        stated = [part.units(name), *(cut.units for cut in subspace(part) if cut.name == name)]
+        if name == "ENERGY":
+            stated += [unit_name(part.keyword("EUNIT")), _usual_units(part)]
+        if units := next(filter(is_energy, stated), ""):
+            return part.numbers(name), units
+    return part.numbers(part.find("ENERGY", "PI", "PHA") or "ENERGY"), ""
+
+
+def channel_energies(part: Part) -> np.ndarray:
+    """The middle of each event's channel in keV, by the file's EBOUNDS or its mission."""
+    name, bounds = part.find("PI", "PHA"), part.sibling("EBOUNDS")
+    if name and bounds:
+        middles = middle_energies(bounds, "E_MIN", "E_MAX")
+        return np.interp(part.numbers(name), bounds.column("CHANNEL"), middles, np.nan, np.nan)
+    scale = _pi_scale(part)
+    if name != "PI" or scale is None:
+        raise ValueError(
+            f"{part.label} states no units for its energies or channels. Give energy= as plain "
+            "numbers, as its ENERGY, PI or PHA column counts them."
+        )
+    return scale[0] + scale[1] * (np.floor(part.numbers(name)) + 0.5)
+
+
+def middle_energies(part: Part, low: str, high: str) -> np.ndarray:
+    """The middles in keV of the bins that two columns bound."""
+    return (column_in(part, low, "keV") + column_in(part, high, "keV", part.units(low))) / 2
+
+
+def _pi_scale(part: Part) -> tuple[float, float] | None:
+    maker = f"{part.word('TELESCOP')}/{part.word('INSTRUME')}"
+    return next((scale for start, scale in _PI_SCALES.items() if maker.startswith(start)), None)
+
+
+def _usual_units(part: Part) -> str:
+    """The units that a mission's format prescribes for the column ENERGY."""
+    if part.word("HDUCLASS") == "GADF":
+        return "TeV"
+    return {"GLAST": "MeV", "FERMI": "MeV", "CHANDRA": "eV"}.get(part.word("TELESCOP"), "")
 
 
 def edges_of(layer: xr.DataArray | xr.Dataset, units: str | None = None) -> np.ndarray | None:

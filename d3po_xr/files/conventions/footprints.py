@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...labelling import observation, sky
-from ...labelling.healpix import healpix_layout
+from ...export.paths import missing_file
+from ...labelling import sky
 from ...labelling.units import units_of
 from .. import geometry
 from ..geometry import Positions
-from ..layers import quantity
+from ..layers import grid_dims, quantity
 from ..opening.fitsfile import open_fits
 from ..opening.streams import decode, opened
 from .regionfiles import Shape, Shapes, looks_like_regions, parse_regions, table_as_text
@@ -45,16 +45,20 @@ def region_mask(ds: xr.Dataset | xr.DataArray, region: Any) -> xr.DataArray:
     read, however the Dataset has been cut since.
     """
     grid = ds if isinstance(ds, xr.DataArray) else ds["counts"].assign_attrs(ds.attrs)
-    if geometry.on_sky(grid):
-        dims = geometry.sky_axes(grid)
-    else:
-        dims = observation.grid_dims(xr.Dataset({"counts": grid.variable}))[-2:]
-        dims = ("y", "x") if set(dims) == {"x", "y"} else dims
-    if len(dims) != 2 and healpix_layout(grid) is None:
-        raise ValueError("A region needs an image or a HEALPix map. Cut a line with (start, stop).")
+    dims = region_axes(grid)
     coords = {n: c.variable for n, c in grid.coords.items() if c.dims and set(c.dims) <= set(dims)}
-    mask = xr.DataArray(contains(region, pixels_of(grid, dims)), coords, dims, "mask")
+    mask = xr.DataArray(contains(region, pixels_of(grid)), coords, dims, "mask")
     return mask.transpose(*(dim for dim in grid.dims if dim in dims))
+
+
+def region_axes(grid: xr.DataArray) -> tuple[str, ...]:
+    """The (rows, columns) or (cells,) of a grid on which a region can be drawn."""
+    if geometry.on_sky(grid):
+        return geometry.sky_axes(grid)
+    dims = tuple(map(str, grid_dims(grid)[-2:]))
+    if len(dims) != 2:
+        raise ValueError("A region needs an image or a HEALPix map. Cut a line with (start, stop).")
+    return ("y", "x") if set(dims) == {"x", "y"} else dims
 
 
 def is_region(source: Any) -> bool:
@@ -64,10 +68,10 @@ def is_region(source: Any) -> bool:
     return _is_object(source) or (isinstance(source, str | os.PathLike) and bool(_text(source)))
 
 
-def pixels_of(grid: xr.DataArray, dims: tuple[str, ...]) -> Places:
+def pixels_of(grid: xr.DataArray) -> Places:
     """The centres of a grid's pixels, on (rows, columns) or (cells,)."""
     systems: dict[str, Callable[[], Positions]] = {}
-    degrees = {}
+    degrees, dims = {}, region_axes(grid)
     if geometry.on_sky(grid):
         systems["sky"] = lambda: geometry.positions(grid)
     if len(dims) == 2:
@@ -122,6 +126,14 @@ def within(where: Positions, region: Any) -> np.ndarray:
     return (np.abs(across) <= halves[0]) & (np.abs(up) <= halves[1])
 
 
+def is_bounded(region: Any, places: Places) -> bool:
+    """Whether shapes enclose an area, and do not just cut holes in the field."""
+    terms = _shapes(region, places).terms
+    return bool(terms) and all(
+        any(shape.include and shape.area is not None for shape in term) for term in terms
+    )
+
+
 def _file_pixels(grid: xr.DataArray, dim: str) -> np.ndarray:
     if sky.sky_dims(grid):
         return sky.file_pixels(grid, dim)
@@ -138,7 +150,7 @@ def _text(source: str | os.PathLike[str]) -> str:
     if isinstance(source, str) and not os.path.exists(source) and looks_like_regions(source):
         return source
     path = Path(source).expanduser()
-    if not path.is_file():
+    if not os.path.isfile(path):
         return ""
     with opened(path) as stream:
         start = stream.read(2**16)
@@ -154,13 +166,12 @@ def _text(source: str | os.PathLike[str]) -> str:
 
 
 def _shapes(region: Any, places: Places) -> Shapes:
-    if isinstance(region, Shapes):
-        return region
     if isinstance(region, str | os.PathLike):
         text = _text(region)
+        if not text and not os.path.exists(os.path.expanduser(region)):
+            raise missing_file(Path(region).expanduser())
         if not text:
-            with opened(Path(region).expanduser()):
-                raise ValueError(f"{Path(region).name} is not a DS9, CIAO or FITS region file.")
+            raise ValueError(f"{Path(region).name} is not a DS9, CIAO or FITS region file.")
         name = "that was given" if text == region else Path(region).name
         return parse_regions(text, name, places.degrees, getattr(places.frame, "name", None))
     if not is_region(region):

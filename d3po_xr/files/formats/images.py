@@ -11,11 +11,12 @@ from xarray.core import indexing
 
 from ...labelling import sky
 from ...labelling.limits import check_size
+from ...labelling.units import unit_name
+from ..conventions.clocks import Clock
 from ..conventions.energies import bands_table, file_energies
+from ..conventions.frames import celestial_axes, celestial_wcs, physical_axis
 from ..layers import Hints, native, pixel_axis
 from ..opening.fitsfile import Part
-
-_CELESTIAL = re.compile(r"(RA--|DEC-|.LON|.LAT)-\w{3}")
 
 
 class _Pixels(BackendArray):
@@ -65,16 +66,28 @@ def read_sparse_image(part: Part, hints: Hints) -> xr.DataArray:
     if len(shape) < 2:
         raise ValueError(f"{part.label} has a damaged FITS header: WCSSHAPE gives no image size.")
     check_size(shape, f"The image in {part.label}")
-    values = fill_sparse(part, int(np.prod(shape[:-2])), np.arange(shape[-2] * shape[-1]))
+    pixels = np.arange(shape[-2] * shape[-1])
+    values = fill_sparse(part, sparse_rows(part), int(np.prod(shape[:-2])), pixels)
     return _labelled(
         xr.DataArray(values.reshape(-1, *shape[-2:]), dims=("band", "y", "x")), part, hints
     )
 
 
-def fill_sparse(part: Part, bands: int, pixels: np.ndarray, only: int | None = None) -> np.ndarray:
+def sparse_rows(part: Part) -> tuple[np.ndarray, np.ndarray]:
+    """The band and the pixel of each row of a sparse table."""
+    listed = part.column("PIX")
+    return part.column("CHANNEL") if part.find("CHANNEL") else np.zeros(listed.size, int), listed
+
+
+def fill_sparse(
+    part: Part,
+    rows: tuple[np.ndarray, np.ndarray],
+    bands: int,
+    pixels: np.ndarray,
+    only: int | None = None,
+) -> np.ndarray:
     """The (band, pixel) array of a sparse table, on sorted `pixels`; or its band `only`."""
-    listed, value = part.column("PIX"), part.column("VALUE")
-    band = part.column("CHANNEL") if part.find("CHANNEL") else np.zeros(listed.size, int)
+    (band, listed), value = rows, part.column("VALUE")
     if only is not None:
         listed, value, band = listed[band == only], value[band == only], band[band == only] * 0
     if not np.isin(listed, pixels).all() or np.any((band < 0) | (band >= bands)):
@@ -83,42 +96,6 @@ def fill_sparse(part: Part, bands: int, pixels: np.ndarray, only: int | None = N
     values = np.zeros((bands, pixels.size))
     np.add.at(values, (band, np.searchsorted(pixels, listed)), value)
     return values
-
-
-def celestial_axes(header: Any) -> list[int]:
-    """The numbers of the two sky axes of a header, or none."""
-    axes = [n for n in range(1, 6) if _CELESTIAL.match(str(header.get(f"CTYPE{n}", "")))]
-    present = header.get("NAXIS", 0) if "WCSSHAPE" not in header else 2
-    return axes if len(axes) == 2 and axes[1] <= present else []
-
-
-def celestial_wcs(part: Part) -> Any:
-    """The two-axis sky WCS of an HDU, or None if it has none."""
-    from astropy.wcs import WCS
-
-    axes = celestial_axes(part.hdu.header)
-    if not axes:
-        return None
-    try:
-        wcs = WCS(part.hdu.header, naxis=2 if axes == [1, 2] else axes)
-        wcs.wcs.set()
-    except (ValueError, MemoryError, KeyError) as error:
-        raise ValueError(
-            f"The WCS of {part.label} is not valid: {str(error).strip().splitlines()[-1]} Correct "
-            "the header, or pass the pixels as an array."
-        ) from error
-    return wcs
-
-
-def _physical(header: Any, axis: int) -> list[float]:
-    """The physical coordinate at image pixel 0 and its step, if the header states them."""
-    for letter in "PL":
-        step, value, pixel = (header.get(f"{k}{axis}{letter}") for k in ("CDELT", "CRVAL", "CRPIX"))
-        if all(isinstance(number, int | float) for number in (step, value, pixel)) and step:
-            return [float(value - step * pixel), float(step)]
-    scale, shift = header.get(f"LTM{axis}_{axis}", 1), header.get(f"LTV{axis}", 0)
-    usable = all(isinstance(number, int | float) for number in (scale, shift)) and scale
-    return [-shift / scale, 1 / scale] if usable and (scale, shift) != (1, 0) else []
 
 
 def _labelled(layer: xr.DataArray, part: Part, hints: Hints) -> xr.DataArray:
@@ -141,14 +118,17 @@ def _labelled(layer: xr.DataArray, part: Part, hints: Hints) -> xr.DataArray:
     coords: dict[Hashable, xr.Variable] = {}
     if wcs is not None:
         coords.update(sky.sky_coordinates(wcs, (layer.sizes["y"], layer.sizes["x"])).items())
-    elif layer.ndim == 1 and header.get("CDELT1"):
+    elif layer.ndim == 1 and (header.get("CD1_1") or header.get("CDELT1")):
+        step = header.get("CD1_1") or header["CDELT1"] * header.get("PC1_1", 1)
         pixels = np.arange(1, layer.size + 1) - header.get("CRPIX1", 0)
-        values = header.get("CRVAL1", 0) + header["CDELT1"] * pixels
-        coords["x"] = xr.Variable("x", values, {"units": str(header.get("CUNIT1", ""))})
+        attrs = {"units": unit_name(header.get("CUNIT1"))}
+        if str(header.get("CTYPE1")).upper().startswith("TIME"):
+            attrs = Clock.of(part).axis(pixels).attrs | {"units": attrs["units"] or "s"}
+        coords["x"] = xr.Variable("x", header.get("CRVAL1", 0) + step * pixels, attrs)
     else:
         coords = {dim: pixel_axis(dim, layer.sizes[dim]) for dim in layer.dims if dim != "band"}
     for axis, dim in enumerate("xy", 1):
-        if dim in coords and (physical := _physical(header, axis)):
+        if dim in coords and (physical := physical_axis(header, axis)):
             coords[dim].attrs["physical"] = physical
     layer = layer.assign_coords(coords).rename(part.label)
-    return layer.assign_attrs(units=str(header.get("BUNIT") or "").strip())
+    return layer.assign_attrs(units=unit_name(header.get("BUNIT")))

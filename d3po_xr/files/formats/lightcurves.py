@@ -1,136 +1,165 @@
 """OGIP light curves."""
 
 import re
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ...labelling.units import conversion
-from ..conventions.energies import bands_table, energy_coords, table_energies
-from ..layers import unit_name, whole_counts
+from ..conventions.clocks import Clock, column_times, header_time, stamp_to_middle
+from ..conventions.energies import bands_table, stated_energies, table_energies
+from ..conventions.goodtimes import (
+    ROUNDING,
+    good_times,
+    live_fraction,
+    seconds_between,
+    warn_of_bad_times,
+)
+from ..conventions.units import counts_from_rate, is_rate, per_second, whole_counts
+from ..conventions.unobserved import good_quality
+from ..layers import warn
 from ..opening.fitsfile import Part
 from .series import bin_width, on_even_axis
 
 
-def counts_from_rate(rate: np.ndarray, exposures: list[Any], name: str) -> tuple[np.ndarray, Any]:
-    """The counts behind a rate, and the first of `exposures` that makes them whole."""
-    for exposure in exposures:
-        counts = rate * exposure
-        with np.errstate(invalid="ignore"):
-            wrong = np.abs(counts - np.rint(counts)) > np.minimum(2e-3 + 2e-6 * np.abs(counts), 0.2)
-        if not wrong.any() and (np.nansum(np.rint(counts)) > 0 or not np.nansum(rate)):
-            return np.rint(counts), exposure
-    raise ValueError(
-        f"{name} holds a rate that gives fractional counts when multiplied by the exposure, so it "
-        "was corrected or background-subtracted. Give raw counts, or bin the event list with "
-        "read_events."
-    )
-
-
 def read_light_curve(part: Part) -> xr.Dataset:
-    """An OGIP light curve on (band, time), with the exposure in seconds."""
+    """An OGIP light curve on (band, time), with the live time in seconds as its exposure."""
     refuse_net(part)
-    to_seconds = seconds_per(part, "TIME")
-    time = part.column("TIME").astype(float) * to_seconds
-    if time.ndim != 1:
-        raise ValueError(f"{part.label} has several times in a row; write one row for each bin.")
+    clock, time, widths = _bins(part)
     rows = np.flatnonzero(np.isfinite(time))
     rows = rows[np.argsort(time[rows])]
-    time = time[rows]
+    time, widths = time[rows], widths[rows]
 
-    def column(name: str) -> np.ndarray:
-        return part.column(name)[rows].reshape(rows.size, -1).T.astype(float)
+    def per_bin(name: str, default: float) -> np.ndarray:
+        """A column on (band, time), or the keyword that stands for one that is constant."""
+        if part.find(name):
+            return part.numbers(name)[rows].reshape(rows.size, -1).T
+        return np.full((1, rows.size), part.real(name, default))
 
-    at = part.real("TIMEPIXR", 0.5)
-    if part.find("ENDTIME"):
-        widths, at = column("ENDTIME")[0] * to_seconds - time, 0
-    elif part.find("TIMEDEL"):
-        widths = column("TIMEDEL")[0] * seconds_per(part, "TIMEDEL")
+    names = _measured(part)
+    values = np.vstack([per_bin(name, 0) for name in names])
+    background = per_bin("BACKV", 0) if part.find("BACKV") or part.number("BACKV") else None
+    if part.keyword("BACKAPP") is True and not part.find("NET_COUNTS", "NET_RATE"):
+        if background is None:
+            raise _subtracted(part, "BACKAPP=T")
+        values = values + background
+
+    in_good_time = _good_seconds(part, clock, time, widths)
+    looked, units = widths * per_bin("FRACEXP", 1), "s"
+    if part.find("EXPOSURE"):  # pipelines have taken the dead time off this one
+        units = part.units("EXPOSURE", "s")
+        seconds = conversion(units, "s")
+        looked, units = per_bin("EXPOSURE", 0) * (seconds or 1), "s" if seconds else units
+        live = looked
     else:
-        spacing = bin_width(time, part.label)
-        stated = (part.number("TIMEDEL") or 0) * seconds_per(part)
-        widths = np.full(time.size, stated if 0.01 < stated / spacing < 1.02 else spacing)
-    time += (0.5 - at) * widths
-    units = "s"
-    exposure = widths * (column("FRACEXP") if part.find("FRACEXP") else np.ones((1, 1)))
-    if part.find("EXPOSURE"):
-        exposure, units = column("EXPOSURE"), part.units("EXPOSURE", "s")
+        looked = np.minimum(looked, in_good_time)
+        live = looked * (per_bin("DEADC", 1) if part.find("DEADC") else live_fraction(part))
+        live = live * (per_bin("VIGNET", 1) if part.find("VIGNET") else part.number("VIGNET") or 1)
 
-    for stem in ("COUNTS?", "(COUNT_)?RATE"):
-        names = (
-            [part.only]
-            if part.only
-            else [c for c in part.columns if re.fullmatch(stem + r"_?\d*", c)]
-        )
-        if names:
-            break
-    else:
-        raise ValueError(
-            f"Cannot tell which column of {part.label} holds the counts: {part.columns}. Name it, "
-            f"as in '{part.path.name}[COLUMN]'."
-        )
-    counts = np.vstack([column(name) for name in names])
-    if "RATE" in names[0] or part.units(names[0]).endswith(("/s", "s-1")):
-        live = exposure * live_fraction(part)
-        counts, exposure = counts_from_rate(counts, [exposure, live, widths], part.label)
-    exposure = np.where(np.isnan(counts), 0, np.nan_to_num(exposure))
+    corrected = True in (part.keyword("DEADAPP"), part.keyword("VIGNAPP"))
+    # Each is what a value may have to be multiplied by, and the exposure that then goes with it.
+    readings = [(np.ones((1, 1)), live)]
+    if "RATE" in names[0] or is_rate(part.units(names[0])):
+        unit = per_second(part.units(names[0]), part.label)
+        tried = [live, looked, widths] if corrected else [looked, live, widths]
+        readings = [(unit * t, t if corrected else live) for t in tried]
+    elif corrected:
+        readings = [(live / np.where(looked > 0, looked, 1), live), (np.ones((1, 1)), looked)]
+    counts, (scale, exposure) = values, readings[0]
+    if len(readings) > 1:
+        counts, scale = counts_from_rate(values, [factor for factor, _ in readings], part.label)
+        exposure = next(exposure for factor, exposure in readings if factor is scale)
+
+    dropped = np.nansum(values * (widths if len(readings) > 2 else 1) * (in_good_time == 0))
+    warn_of_bad_times(round(dropped), part.label)
+    counts = counts * (in_good_time > 0)
+    exposure = np.where(np.isnan(counts) | (in_good_time == 0), 0, np.nan_to_num(exposure))
 
     dims = ("band", "time")
-    coords = {"band": np.arange(len(counts)), "time": time_axis(time, part)}
-    table = xr.Dataset(coords=coords | _curve_energies(part, len(counts)))
+    coords = {"band": np.arange(len(counts)), "time": clock.axis(time)}
+    table = xr.Dataset(coords=coords | _energies(part, len(counts)))
     table["counts"] = (dims, whole_counts(counts, part.label))
     table["exposure"] = (dims, exposure, {"units": units})
     if part.find("BACK_COUNTS") and part.find("BACKRATIO") and not part.only:
-        table["background"] = (dims, np.nan_to_num(column("BACK_COUNTS") * column("BACKRATIO")))
+        background, scale = per_bin("BACK_COUNTS", 0), per_bin("BACKRATIO", 1)
+    if background is not None:
+        table["background"] = (
+            dims,
+            np.broadcast_to(np.nan_to_num(background * scale), counts.shape),
+        )
+    if part.find("QUALITY") and not (good := good_quality(per_bin("QUALITY", 0))).all():
+        table["flags"] = (dims, np.broadcast_to(good, counts.shape))
     return on_even_axis(table, part.label, widths)
 
 
-def seconds_per(part: Part, column: str | None = None) -> float:
-    """Seconds in the unit of a column of times, or of the header's times."""
-    units = unit_name(part.keyword("TIMEUNIT"), "s")
-    units = part.units(column, units) if column else units
-    factor = conversion({"MJD": "d", "JD": "d"}.get(units.upper(), units), "s")
-    if factor is None:
-        raise ValueError(f"The times of {part.label} are in {units!r}, which is no unit of time.")
-    return factor
+def refuse_net(part: Part) -> None:
+    """Refuse a table whose header says that a background was subtracted, for good."""
+    net = str(part.hdu.header.get("HDUCLAS2", "")).strip().upper() == "NET"
+    kept = part.find("NET_COUNTS", "NET_RATE") or (part.find("BACKV") and part.keyword("BACKAPP"))
+    if net and not (part.kind == "light curve" and kept):
+        raise _subtracted(part, "HDUCLAS2=NET")
 
 
-def live_fraction(part: Part) -> float:
-    """The share of the time in which the detector could record."""
-    live, on = part.number("LIVETIME"), part.number("ONTIME")
-    return min(part.number("DEADC", "DTCOR") or (live / on if live and on else 1.0), 1.0)
+def _subtracted(part: Part, card: str) -> ValueError:
+    return ValueError(
+        f"{part.label} is background-subtracted ({card}), so it can go negative and is not Poisson "
+        "counts. Give the total counts, with background= separately."
+    )
 
 
-def time_axis(seconds: np.ndarray, part: Part) -> xr.Variable:
-    """Times as the file's TIME column counts them, with the date of their zero where known."""
+def _bins(part: Part) -> tuple[Clock, np.ndarray, np.ndarray]:
+    """The clock, and the middle and width of each row's bin in seconds."""
+    stated = header_time(part, "TIMEDEL") or 0
+    if not part.find("TIME"):
+        clock, size = Clock.of(part), part.hdu.header["NAXIS2"]
+        if not stated > 0:
+            raise ValueError(f"{part.label} has no TIME column, so it needs the keyword TIMEDEL.")
+        # TIMEZERO is then the time of the first bin.
+        first = clock.zero + stamp_to_middle(part, stated)
+        first = first if clock.zero else (header_time(part, "TSTART") or 0) + stated / 2
+        return replace(clock, zero=0.0), first + stated * np.arange(size), np.full(size, stated)
+    clock, time = Clock.of(part, "TIME"), column_times(part, "TIME")
+    if time.ndim != 1:
+        raise ValueError(f"{part.label} has several times in a row; write one row for each bin.")
+    for start, stop in (("TIME", "ENDTIME"), ("TIME_MIN", "TIME_MAX")):
+        if part.find(start) and part.find(stop):
+            low, high = column_times(part, start), column_times(part, stop)
+            return clock, (low + high) / 2, high - low
+    if part.find("TIMEDEL"):
+        widths = column_times(part, "TIMEDEL").reshape(time.size, -1)[:, 0]
+    else:
+        spacing = bin_width(time[np.isfinite(time)], part.label)
+        widths = np.full(time.size, stated if 0.01 < stated / spacing < 1.02 else spacing)
+    return clock, time + stamp_to_middle(part, widths), widths
 
-    def split(whole: str, integer: str, fraction: str) -> float:
-        return part.real(integer, 0) + part.real(fraction, 0) or part.real(whole, 0)
 
-    zero = split("TIMEZERO", "TIMEZERI", "TIMEZERF") * seconds_per(part) / 86400
-    attrs: dict[str, Any] = {"long_name": "time", "units": "s"}
-    if reference := split("MJDREF", "MJDREFI", "MJDREFF"):
-        attrs["mjd_at_zero"] = reference + zero
-    return xr.Variable("time", seconds, attrs)
+def _measured(part: Part) -> list[str]:
+    """The columns of counts, one for each band, or else those of rates."""
+    if part.only:
+        return [part.only]
+    for stem in ("COUNTS?", "(COUNT_)?RATE"):
+        if names := [name for name in part.columns if re.fullmatch(stem + r"_?\d*", name)]:
+            return list(dict.fromkeys(names))
+    raise ValueError(
+        f"Cannot tell which column of {part.label} holds the counts: {part.columns}. Name it, "
+        f"as in '{part.path.name}[COLUMN]'."
+    )
 
 
-def _curve_energies(part: Part, count: int) -> dict[str, xr.Variable]:
-    suffixes = [""] if count == 1 and part.keyword("E_MAX") else range(1, count + 1)
-    low, high = ([part.keyword(f"E_{end}{n}") for n in suffixes] for end in ("MIN", "MAX"))
+def _good_seconds(part: Part, clock: Clock, time: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    good = good_times(part, clock, time)
+    if good is None:
+        return widths
+    seconds = seconds_between([(good, 1.0)], time - widths / 2, time + widths / 2)
+    if not seconds.any():
+        warn(f"No bin of {part.label} lies in its good time intervals, so those are not used.")
+        return widths
+    return np.where(seconds > widths - np.minimum(ROUNDING, 1e-3 * widths), widths, seconds)
+
+
+def _energies(part: Part, count: int) -> dict[str, xr.Variable]:
     if part.only:
         return {}
-    if None in low + high:
-        table = bands_table(part, count)
-        return {} if table is None else table_energies(table)
-    return energy_coords(low, high, unit_name(part.keyword("EUNIT"), "keV"))
-
-
-def refuse_net(part: Part) -> None:
-    """Refuse a table whose header says that a background was subtracted."""
-    net = str(part.hdu.header.get("HDUCLAS2", "")).strip().upper() == "NET"
-    if net and not (part.kind == "light curve" and part.find("NET_COUNTS", "NET_RATE")):
-        raise ValueError(
-            f"{part.label} is background-subtracted (HDUCLAS2=NET), so it can go negative and is "
-            "not Poisson counts. Give the total counts, with background= separately."
-        )
+    table = bands_table(part, count)
+    return stated_energies(part, count) or ({} if table is None else table_energies(table))

@@ -23,8 +23,10 @@ def on_even_axis(rows: xr.Dataset, name: str, widths: np.ndarray | None = None) 
     Bins of known `widths` may be cut short, or start afresh after a gap.
     """
     dim = str(rows["counts"].dims[-1])
-    rows = rows.sortby(dim) if widths is None else rows
-    positions = rows[dim].values.astype(float)
+    positions = np.asarray(rows[dim].values, float)
+    if widths is None and np.any(positions[1:] < positions[:-1]):
+        order = np.argsort(positions)
+        rows, positions = rows.isel({dim: order}), positions[order]
     step = bin_width(positions, name)
     short = np.zeros(positions.size, bool)
     if widths is not None and np.abs(np.median(widths) / step - 1) < 0.02:
@@ -41,6 +43,7 @@ def on_even_axis(rows: xr.Dataset, name: str, widths: np.ndarray | None = None) 
     origin = positions[short.argmin()]
     if whole.all():  # rounding in the table must not add up along it
         step = (positions[-1] - positions[0]) / np.rint(steps).sum()
+    del steps
     offsets = (positions - origin) / step
     index = np.rint(offsets).astype(np.int64)
     if np.abs(offsets - index)[~short].max() > 0.1:
@@ -48,14 +51,19 @@ def on_even_axis(rows: xr.Dataset, name: str, widths: np.ndarray | None = None) 
             f"The bins of {name} start afresh after gaps; each was moved by at most half a bin "
             "onto one even axis."
         )
+    del offsets
     size = int(np.ptp(index)) + 1
     check_size([size], f"The axis of {name}, with its gaps filled,", MAX_FIT_PIXELS)
     axis = origin + step * (index.min() + np.arange(size))
     if size > positions.size and "exposure" not in rows:
         rows["exposure"] = (dim, np.ones(positions.size))
     filled = rows.drop_dims(dim).assign_coords({dim: (dim, axis, rows[dim].attrs)})
+    complete = size == positions.size and np.all(index[1:] > index[:-1])
     for key, column in rows.data_vars.items():
+        if complete:
+            filled[key] = column.variable
+            continue
         values = np.zeros((size, *column.shape[:-1]))
         np.add.at(values, index - index.min(), column.values.T)
-        filled[key] = (column.dims, values.T, column.attrs)
+        filled[key] = (column.dims, values.T > 0 if key == "flags" else values.T, column.attrs)
     return filled

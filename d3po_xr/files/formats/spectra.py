@@ -6,17 +6,21 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ...labelling.units import conversion, even_step
+from ...labelling.units import even_step
+from ..conventions.energies import is_energy, middle_energies
+from ..conventions.goodtimes import live_seconds
+from ..conventions.units import column_in, counts_from_rate, factor_to, is_rate, per_second
+from ..conventions.unobserved import good_quality
 from ..layers import Hints
 from ..opening.fitsfile import Part, open_fits
-from .lightcurves import counts_from_rate, refuse_net
+from .lightcurves import refuse_net
 
 
 def read_spectrum(part: Part, hints: Hints) -> xr.Dataset:
     """An OGIP spectrum of type I or II, on wavelength for a grating and else on channel."""
     refuse_net(part)
     name = part.only or part.find("COUNTS", "RATE", "COUNT_RATE") or "COUNTS"
-    counts = np.atleast_2d(part.column(name))
+    counts = np.atleast_2d(part.numbers(name))
     several = part.column(name).ndim == 2
 
     def per_bin(key: str, default: float) -> np.ndarray:
@@ -24,10 +28,13 @@ def read_spectrum(part: Part, hints: Hints) -> xr.Dataset:
         values = values[:, None] if several and values.ndim == 1 else values
         return np.broadcast_to(values.astype(float), counts.shape)
 
-    seconds = per_bin("EXPOSURE", 1.0)
-    seconds = seconds if seconds.any() else seconds + 1
-    if "RATE" in name:
-        counts, _ = counts_from_rate(counts, [seconds], part.label)
+    seconds = np.full(counts.shape, live_seconds(part) or 1.0)
+    if part.find("EXPOSURE") and per_bin("EXPOSURE", 0).any():
+        what = f"the exposure of {part.label}"
+        seconds = per_bin("EXPOSURE", 0) * factor_to(part.units("EXPOSURE", "s"), "s", what)
+    if "RATE" in name or is_rate(part.units(name)):
+        exposure = seconds * per_second(part.units(name), part.label)
+        counts, _ = counts_from_rate(counts, [exposure], part.label)
     dims = ("band", "channel")
     ds = xr.Dataset(
         {
@@ -38,9 +45,8 @@ def read_spectrum(part: Part, hints: Hints) -> xr.Dataset:
         {"band": np.arange(len(counts)), "channel": per_bin("CHANNEL", 0)[0].astype(np.int64)},
     )
     ds["channel"].attrs["long_name"] = "channel"
-    bad = np.isin(per_bin("QUALITY", 0), (1, 5))  # 2 only marks what grouping left over
-    if bad.any():
-        ds["mask"] = (dims, ~bad)
+    if not (good := good_quality(per_bin("QUALITY", 0), spectrum=True)).all():
+        ds["flags"] = (dims, good)
     if not (part.find("BIN_LO") and part.find("BIN_HI")):
         return ds
     middles, row = (per_bin("BIN_LO", 0) + per_bin("BIN_HI", 0)) / 2, 0
@@ -53,27 +59,32 @@ def read_spectrum(part: Part, hints: Hints) -> xr.Dataset:
         even_step(axis)
     except ValueError:
         return ds
-    dim = "photon_energy" if units.endswith("eV") else "wavelength"
+    dim = "photon_energy" if is_energy(units) else "wavelength"
     return ds.assign_coords({dim: axis}).swap_dims(channel=dim)
 
 
 def spectrum_exposure(area: Part, spectrum: Part, ds: xr.Dataset, stack: ExitStack) -> xr.DataArray:
     """The exposure of a spectrum in cm² s, with the effective area of an ARF at each channel."""
-    values = area.column("SPECRESP")
+    values = column_in(area, "SPECRESP", "cm2")
     dim = str(ds["counts"].dims[-1])
     if values.ndim != 1:
         raise ValueError(f"{area.label} holds several effective areas; give a file with one.")
-    energies = _middle_energies(area, "ENERG_LO", "ENERG_HI")
+    energies = middle_energies(area, "ENERG_LO", "ENERG_HI")
     if dim == "channel":
         matrix = _beside(spectrum, "RESPFILE")
         bounds = (open_fits(matrix, stack) if matrix else spectrum).sibling("EBOUNDS")
+        bounds = bounds or (spectrum if spectrum.find("E_MIN") and spectrum.find("E_MAX") else None)
         if bounds is None or bounds.hdu.header["NAXIS2"] != ds.sizes[dim]:
             raise ValueError(
                 f"An effective area needs the energy of each channel. Put the RMF that "
                 f"{spectrum.path.name} names (RESPFILE={spectrum.keyword('RESPFILE')!r}) beside "
                 "it, or leave exposure= out to work in counts per second."
             )
-        wanted = _middle_energies(bounds, "E_MIN", "E_MAX")
+        wanted = middle_energies(bounds, "E_MIN", "E_MAX")
+        if bounds.find("CHANNEL"):  # either table may run backwards
+            wanted = wanted[np.argsort(bounds.column("CHANNEL"))][
+                ds[dim].values.argsort().argsort()
+            ]
     else:
         from astropy import units
 
@@ -99,12 +110,9 @@ def spectrum_background(part: Part, ds: xr.Dataset, hints: Hints) -> xr.DataArra
     scaled = np.divide(
         own * other["counts"].values, theirs, out=np.zeros(own.shape), where=theirs > 0
     )
+    if "flags" in other:
+        scaled = np.where(other["flags"].values, scaled, np.nan)
     return ds["counts"].copy(data=scaled).rename(part.label)
-
-
-def _middle_energies(part: Part, low: str, high: str) -> np.ndarray:
-    factor = conversion(part.units(low, "keV"), "keV") or 1.0
-    return (part.column(low).astype(float) + part.column(high)) / 2 * factor
 
 
 def _beside(part: Part, key: str) -> Path | None:

@@ -7,10 +7,15 @@ import xarray as xr
 
 from ...labelling.healpix import cell_coordinate, check_cells, is_nested, nside_of, valid_nside
 from ...labelling.limits import check_nside, check_size
+from ...labelling.units import unit_name
 from ..conventions.energies import bands_table, file_energies
-from ..layers import ROLE_NAMES, Hints, frame_name, native, unseen_as_nan, warn, whole_counts
+from ..conventions.frames import healpix_frame
+from ..conventions.units import is_rate, whole_counts
+from ..conventions.unobserved import FLAG_NAMES, WEIGHT_NAMES, unseen_as_nan
+from ..layers import ROLE_NAMES, Hints, native, warn
+from ..opening.choosing import is_by_product, role_columns
 from ..opening.fitsfile import Part
-from .images import fill_sparse
+from .images import fill_sparse, sparse_rows
 
 _INDEX_COLUMNS = ("PIX", "PIXEL", "IPIX", "HPX_IDX", "HPXPIX")
 
@@ -29,18 +34,11 @@ def read_healpix(part: Part, role: str, hints: Hints) -> xr.DataArray:
         )
     nested = is_nested(ordering)
     scheme = str(header.get("INDXSCHM", "")).strip().upper()
-    if scheme == "SPARSE":
+    if scheme == "SPARSE" or (part.find("KEY") and part.find("VALUE")):
         layer = _sparse(part, nested, hints)
     else:
         layer = _dense(part, role, nested, scheme == "LOCAL")
-    stated = header.get("COORDSYS") or header.get("SKYFRAME")
-    if stated and str(stated).strip().lower() != "unknown":
-        try:
-            layer.attrs["frame"] = frame_name(stated)
-        except ValueError:
-            if hints.frame is None:
-                raise
-    return layer.rename(part.label)
+    return layer.rename(part.label).assign_attrs(healpix_frame(part, hints))
 
 
 def _dense(part: Part, role: str, nested: bool, local: bool) -> xr.DataArray:
@@ -49,7 +47,7 @@ def _dense(part: Part, role: str, nested: bool, local: bool) -> xr.DataArray:
     index = part.find(*_INDEX_COLUMNS)
     cells = part.column(index).ravel() if index else None
     expected = cells.size if cells is not None else 12 * stated**2 if stated else None
-    units = str(header.get("BUNIT") or "")
+    units = unit_name(header.get("BUNIT"))
     if part.hdu.is_image:
         check_size(part.hdu.shape, f"The map in {part.label}")
         planes = list(np.atleast_2d(native(part.hdu.data)))
@@ -59,18 +57,18 @@ def _dense(part: Part, role: str, nested: bool, local: bool) -> xr.DataArray:
         check_size((len(names), expected or header["NAXIS2"]), f"The map in {part.label}")
         planes = []
         for name in names:
-            column = part.column(name)
+            marked = part.column_keyword("TNULL", name) is not None
+            column = part.numbers(name) if marked else part.column(name)
+            if (bad := part.real("BAD_DATA")) and np.any(np.isclose(column, bad, 1e-7, 0)):
+                column = np.where(np.isclose(column, bad, 1e-7, 0), np.nan, column)
             # A vector cell holds bands if there is a row for each pixel, and else packs pixels.
             planes += (
                 list(column.reshape(expected, -1).T)
                 if len(column) == expected
                 else [column.ravel()]
             )
-            null = part.column_keyword("TNULL", name)
-            if null is not None and np.any(planes[-1] == null):
-                planes[-1] = np.where(planes[-1] == null, np.nan, planes[-1])
     values = unseen_as_nan(np.stack(planes) if len(planes) > 1 else planes[0][None])
-    if role == "counts":  # before cell numbers double the memory
+    if role == "counts" and not is_rate(units):  # before cell numbers double the memory
         if any("STOKES" in name for name in part.columns) and not part.only:
             raise ValueError(f"{part.label} holds Stokes parameters, not photon counts.")
         whole_counts(values[:, :: max(1, values.shape[1] // 2**20)], part.label)
@@ -102,19 +100,25 @@ def _dense(part: Part, role: str, nested: bool, local: bool) -> xr.DataArray:
 
 
 def _sparse(part: Part, nested: bool, hints: Hints) -> xr.DataArray:
-    band = part.column("CHANNEL") if part.find("CHANNEL") else np.zeros(1, int)
+    stated = _stated_nside(part)
+    if part.find("KEY") and stated:  # the Fermi tools number the pixels of all bands through
+        band, listed = np.divmod(part.column("KEY"), 12 * stated**2)
+    else:
+        band, listed = sparse_rows(part)
     table = part.sibling(part.hdu.header.get("BANDSHDU") or "BANDS", "EBOUNDS")
     count = table.hdu.header["NAXIS2"] if table else int(band.max(initial=0)) + 1
-    nsides = _band_nsides(part, count, _stated_nside(part))
+    nsides = _band_nsides(part, count, stated)
     only = None
     if len(set(nsides)) > 1:
         only = hints.one_band(count, f"The bands of {part.label} differ in nside, {nsides}")
     nside = nsides[only or 0]
-    listed = part.column("PIX") if only is None else part.column("PIX")[band == only]
-    cells = check_cells(np.union1d(_region_cells(part, nside, nested), listed), nside)
+    own = listed if only is None else listed[band == only]
+    cells = check_cells(np.union1d(_region_cells(part, nside, nested), own), nside)
     if only is None:
-        return _labelled(fill_sparse(part, count, cells), cells, nside, nested, part)
-    values = np.broadcast_to(fill_sparse(part, 1, cells, only), (count, cells.size))
+        return _labelled(
+            fill_sparse(part, (band, listed), count, cells), cells, nside, nested, part
+        )
+    values = np.broadcast_to(fill_sparse(part, (band, listed), 1, cells, only), (count, cells.size))
     return _labelled(values, cells, nside, nested, part).isel(band=only)
 
 
@@ -126,15 +130,15 @@ def _labelled(
 
 
 def _value_columns(part: Part, role: str, index: str | None) -> list[str]:
-    named = part.only or part.find(*ROLE_NAMES[role])
-    if named:
-        return [named]
-    beside = {index, "N_OBS", "SERROR", *(name for names in ROLE_NAMES.values() for name in names)}
-    names = [name for name in part.columns if name not in beside]
+    if named := [part.only] if part.only else role_columns(part, role):
+        return named
+    beside = {index, "N_OBS", *FLAG_NAMES, *WEIGHT_NAMES}
+    beside |= {name for other in ROLE_NAMES for name in role_columns(part, other)}
+    names = [name for name in part.columns if name not in beside and not is_by_product(name)]
     if not names:
         raise ValueError(
-            f"Cannot tell which column of {part.label} holds the {role}: {part.columns}. Name it, "
-            f"as in '{part.path.name}[{part.columns[-1]}]'."
+            f"No column of {part.label} holds the {role}, by its name: {part.columns}. Insist on "
+            f"one with '{part.path.name}[COLUMN]'."
         )
     return names[:1] if role == "mask" and names[0] == "I_STOKES" else names
 
@@ -168,7 +172,7 @@ def _region_cells(part: Part, nside: int, nested: bool) -> np.ndarray:
     """The cells that HPX_REG covers, in order: those a sparse table leaves out there hold 0."""
     import healpy
 
-    region = str(part.hdu.header.get("HPX_REG") or "").strip()
+    region = part.word("HPX_REG", "HPXREGION")
     if region.lower() in ("", "none"):
         return np.arange(12 * nside**2)
     shape, *words = re.split(r"\s*[(,)]\s*", region.upper().rstrip(")"))

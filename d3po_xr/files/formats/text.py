@@ -1,14 +1,33 @@
 """Text files: a matrix of pixels, or a table of named columns."""
 
 import re
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..layers import ROLE_NAMES, whole_counts
+from ...labelling.units import conversion, unit_name, units_of
+from ..conventions.clocks import EPOCHS, date_as_mjd
+from ..conventions.units import (
+    counts_from_rate,
+    factor_to,
+    is_rate,
+    per_second,
+    to_counts,
+    whole_counts,
+)
+from ..conventions.unobserved import FLAG_NAMES, good_quality
+from ..layers import ROLE_NAMES, warn
 from ..opening.delimited import AXES, TIMES, Table, monotonic, split_title
-from .lightcurves import counts_from_rate
 from .series import bin_width, on_even_axis
+
+_BESIDE = {
+    "exposure": (*ROLE_NAMES["exposure"], "LIVETIME", "LIVE_TIME"),
+    "background": (*ROLE_NAMES["background"], "BACKGROUND_RATE", "BKG_RATE"),
+    "mask": ROLE_NAMES["mask"],
+    "fraction": ("FRACEXP",),
+    "flags": FLAG_NAMES,
+}
 
 
 def read_text(table: Table, role: str) -> np.ndarray | xr.Dataset:
@@ -32,7 +51,11 @@ def read_text(table: Table, role: str) -> np.ndarray | xr.Dataset:
     if not chosen:
         return values
     if axis is None and role != "counts":
-        return values[:, chosen[0]]
+        return (
+            values[:, chosen[0]]
+            if not table.units[chosen[0]]
+            else _series(table, role, axis, chosen)
+        )
     return _series(table, role, axis, chosen)
 
 
@@ -46,7 +69,7 @@ def _value_columns(table: Table, role: str, column: str | None, axis: int | None
     named = table.find(ROLE_NAMES[role])
     if named is not None:
         return [named]
-    known = {name.lower() for names in ROLE_NAMES.values() for name in names}
+    known = {name.lower() for names in (*ROLE_NAMES.values(), *_BESIDE.values()) for name in names}
     rest = [
         index
         for index, title in enumerate(table.titles)
@@ -67,8 +90,14 @@ def _value_columns(table: Table, role: str, column: str | None, axis: int | None
         return []
     raise ValueError(
         f"Cannot tell which column of {table.name} holds the {role}: {table.titles}. Name it, as "
-        f"in '{table.name}[{table.titles[-1]}]'."
+        f"in '{table.name}[{table.titles[rest[-1]]}]'."
     )
+
+
+def _time_units(title: str, titles: list[str]) -> str:
+    """The unit of time that an axis is named by, as in "minutes", or "t_min" with no "t_max"."""
+    units = unit_name(title.rpartition("_")[2])
+    return units if conversion(units, "s") and title[:-3] + "max" not in titles else ""
 
 
 def _series(table: Table, role: str, axis: int | None, chosen: list[int]) -> xr.Dataset:
@@ -77,21 +106,73 @@ def _series(table: Table, role: str, axis: int | None, chosen: list[int]) -> xr.
     if axis is None:
         spare = [i for i in range(values.shape[1]) if i not in chosen and monotonic(values[:, i])]
         axis = spare[0] if spare and spare[0] == 0 and len(values) > 4 else None
+    if axis is not None and title == "x" != table.titles[axis] and not table.units[axis]:
+        table.units[axis] = _time_units(table.titles[axis], table.titles)
     positions = np.arange(len(values)) if axis is None else values[:, axis]
     units = "pixel" if axis is None else table.units[axis] or ("d" if "jd" in title else "")
-    rows = xr.Dataset(coords={dim: (dim, positions, {"units": units} if units else {})})
+    attrs: dict[str, Any] = {"units": units} if units else {}
+    if title in table.dates:
+        attrs |= {"mjd_at_zero": sum(date_as_mjd(table.dates[title])), "time_system": "UTC"}
+    elif (
+        epoch := next((e for e in (units.upper(), title.upper()) if e in EPOCHS), None)
+    ) is not None:
+        attrs |= {"units": "d" if units.upper() in EPOCHS else units, "mjd_at_zero": EPOCHS[epoch]}
+    rows = xr.Dataset(coords=xr.Coordinates({dim: (dim, positions, attrs)}, indexes={}))
     if role != "counts":
-        return rows.assign({role: (dim, values[:, chosen[0]])})
-    for other in ("exposure", "background", "mask"):
-        found = table.find(ROLE_NAMES[other])
-        if found is not None and found not in chosen:
-            rows[other] = (dim, values[:, found], {"units": table.units[found]})
-    counts = values[:, chosen].T
-    if "rate" in table.titles[chosen[0]] or table.units[chosen[0]].endswith("/s"):
-        seconds = bin_width(positions, table.name) * (86400 if units == "d" else 1)
-        exposure = rows["exposure"].values if "exposure" in rows else np.full(len(values), seconds)
-        counts, exposure = counts_from_rate(counts, [exposure], table.name)
-        rows["exposure"] = (dim, exposure, {"units": "s"})
-    whole_counts(counts, table.name)
-    rows["counts"] = (("band", dim), counts)
+        rows[role] = (dim, values[:, chosen[0]], {"units": table.units[chosen[0]]})
+        return xr.Dataset({role: rows[role].variable}, {dim: rows[dim].variable})
+    beside = {
+        other: (values[:, found], table.units[found], table.titles[found])
+        for other, names in _BESIDE.items()
+        if (found := table.find(names)) is not None and found not in chosen
+    }
+    counts, per = values[:, chosen].T, table.units[chosen[0]]
+    rate = "rate" in table.titles[chosen[0]] or is_rate(per)
+    if "exposure" in beside:
+        exposure, own, _ = beside["exposure"]
+        seconds = conversion(own, "s")
+        rows["exposure"] = (dim, exposure * (seconds or 1), {"units": "s" if seconds else own})
+    elif (
+        "fraction" in beside
+        and (axis is None or not conversion(attrs.get("units", ""), "s"))
+        and not rate
+    ):
+        rows["exposure"] = (dim, beside["fraction"][0])
+    elif rate or "fraction" in beside or is_rate(beside.get("background", (0, ""))[1]):
+        if axis is None:
+            raise ValueError(
+                f"{table.name} holds a rate, but no times to turn it into counts. Add a column "
+                "'time' or 'exposure'."
+            )
+        stated = attrs.get("units", "s")
+        width = bin_width(positions, table.name) * factor_to(
+            stated, "s", f"the axis of {table.name}"
+        )
+        share = beside["fraction"][0] if "fraction" in beside else np.ones(len(values))
+        rows["exposure"] = (dim, width * share, {"units": "s"})
+    if rate:
+        own = units_of(rows["exposure"]) or "s"
+        scale = to_counts(per if is_rate(per) else "1/s", own) or per_second(per, table.name)
+        counts, _ = counts_from_rate(counts, [rows["exposure"].values * scale], table.name)
+        rows["exposure"].attrs["units"] = own
+    if "background" in beside:
+        background, own, name = beside["background"]
+        own = own or ((per if is_rate(per) else "count/s") if rate or "rate" in name else "")
+        rows["background"] = (dim, background, {"units": own})
+    if "mask" in beside:
+        rows["mask"] = (dim, beside["mask"][0])
+    if "flags" in beside:
+        flags, _, name = beside["flags"]
+        if not (good := good_quality(np.nan_to_num(flags))).all():
+            warn(
+                f"{np.sum(~good)} rows of {table.name} have a {name} other than 0, which is "
+                "taken to mark them as bad. mask=False keeps them."
+            )
+            rows["flags"] = (dim, good)
+    whole = whole_counts(counts, table.name)
+    rows["counts"] = (
+        ("band", dim),
+        counts if np.isnan(counts).any() else whole,
+        {"units": "" if rate else per},
+    )
     return on_even_axis(rows, table.name)

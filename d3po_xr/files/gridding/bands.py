@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...labelling.units import units_of
-from ..conventions.energies import edges_of, energy_coords, parse_edges
+from ..conventions.energies import edges_of, energy_coords, is_energy, parse_edges
 from ..layers import warn
 
 
@@ -34,6 +34,16 @@ def select_bands(
             raise ValueError(
                 f"{counts.name} has a single band, so energy= can only state its range, with "
                 "units, as in ('50 GeV', '2 TeV')."
+            )
+        own = (
+            edges_of(counts, "MeV")
+            if is_energy(units_of(counts.coords.get("energy", counts)))
+            else None
+        )
+        if own is not None and own[0, 0] < own[0, 1] and not np.allclose(own[0], edges, 0.02, 0):
+            warn(
+                f"{counts.name} says that it covers {own[0, 0]:g} to {own[0, 1]:g} MeV. energy= "
+                "cannot cut an image, and only relabels it."
             )
         stated = energy_coords(edges[0], edges[1], "MeV")
         counts = counts.assign_coords({name: value[0] for name, value in stated.items()})

@@ -1,6 +1,7 @@
 """The part of the sky, or of a line, that a caller asks for."""
 
-from collections.abc import Hashable, Mapping
+import os
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,22 @@ import xarray as xr
 from ...labelling import sky
 from ...labelling.healpix import healpix_layout
 from ...labelling.units import units_of
-from ..conventions.footprints import sky_region, within
+from ..conventions.footprints import (
+    Places,
+    contains,
+    is_region,
+    pixels_of,
+    region_axes,
+    sky_region,
+    within,
+)
 from ..geometry import array_index, on_sky, pixel_degrees, pixel_sides, positions, sky_axes
 from ..layers import grid_dims, quantity
 
 
-def region_indexers(layer: xr.DataArray, region: Any) -> dict[Hashable, Any]:
+def region_indexers(
+    layer: xr.DataArray, region: Any, places: Callable[[xr.DataArray], Places] = pixels_of
+) -> dict[Hashable, Any]:
     """What `isel` needs to cut a region from the counts."""
     dims = grid_dims(layer)
     indexers: dict[Hashable, Any]
@@ -26,6 +37,8 @@ def region_indexers(layer: xr.DataArray, region: Any) -> dict[Hashable, Any]:
         ):
             raise ValueError(f"A region in pixels maps some of {dims} to slices with no step.")
         indexers = dict(region)
+    elif isinstance(region, str | os.PathLike) or is_region(region):
+        indexers = _bounds(contains(region, places(layer)), region_axes(layer))
     elif healpix_layout(layer) is not None:
         indexers = {dims[0]: np.flatnonzero(within(positions(layer), region))}
     elif sky.sky_dims(layer) is not None:
@@ -41,10 +54,20 @@ def region_indexers(layer: xr.DataArray, region: Any) -> dict[Hashable, Any]:
         )
     if not layer.isel(indexers).size:
         raise ValueError(
-            f"The region {region!r} holds no pixel of {layer.name}"
+            f"The region {str(region)[:80]} holds no pixel of {layer.name}"
             + (f", whose frame is {sky.frame(layer)}." if on_sky(layer) else ".")
         )
     return indexers
+
+
+def _bounds(inside: np.ndarray, dims: tuple[str, ...]) -> dict[Hashable, Any]:
+    """The cells inside, or the smallest box of pixels round them."""
+    if len(dims) == 1:
+        return {dims[0]: np.flatnonzero(inside)}
+    used = [np.flatnonzero(inside.any(axis=other)) for other in (1, 0)]
+    return {
+        d: slice(*(u[0], u[-1] + 1) if u.size else [0]) for d, u in zip(dims, used, strict=True)
+    }
 
 
 def _box(layer: xr.DataArray, region: Any) -> dict[Hashable, Any]:

@@ -10,6 +10,7 @@ from ...labelling import sky
 from ...labelling.healpix import healpix_layout
 from ...labelling.units import conversion, units_of
 from .. import geometry
+from ..conventions.clocks import on_clock_of
 from ..layers import grid_dims, warn
 
 
@@ -19,6 +20,7 @@ def same_pixels(layer: xr.DataArray, counts: xr.DataArray) -> xr.DataArray | Non
     None means that it lies elsewhere on the sky, and must be reprojected.
     """
     own, dims = grid_dims(layer), grid_dims(counts)
+    layer = on_clock_of(layer, counts)
     if geometry.on_sky(layer) and geometry.on_sky(counts):
         if not _coincide(layer, counts):
             return None
@@ -58,8 +60,9 @@ def _coincide(layer: xr.DataArray, counts: xr.DataArray) -> bool:
         return False
     one, other = healpix_layout(layer), healpix_layout(counts)
     if one is not None and other is not None:
-        frames = {sky.frame(layer), sky.frame(counts)} - {None}
-        same = (one.nside, one.nested) == (other.nside, other.nested) and len(frames) < 2
+        same = (one.nside, one.nested) == (other.nside, other.nested) and sky.same_cells(
+            layer, counts
+        )
         return same and np.array_equal(one.cell_ids, other.cell_ids)
     probes = []
     for item in (layer, counts):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...labelling.units import units_of
+from ...labelling.units import conversion, units_of
 from ..conventions.energies import ENERGY_COORDS, edges_of, energy_coords
 from ..layers import warn
 
@@ -35,6 +35,53 @@ def to_bands(layer: xr.DataArray, counts: xr.DataArray, role: str, index: float)
         mixed = mixed > 1 - 1e-9
     result = xr.DataArray(mixed, planes.coords, planes.dims, layer.name, layer.attrs)
     return result if "band" in counts.dims else result.isel(band=0)
+
+
+def over_bands(density: xr.DataArray, counts: xr.DataArray, index: float) -> xr.DataArray:
+    """A layer that is per MeV, integrated over each band of the counts."""
+    target = edges_of(counts, "MeV")
+    if target is None or not np.all(target[:, 1] > target[:, 0]):
+        raise ValueError(
+            f"The background ({density.name}) is per unit of energy, and the counts state no "
+            "range. Give theirs with energy=(low, high)."
+        )
+    widths = xr.Variable("band", np.diff(target).ravel())
+    source = edges_of(density, "MeV") if "band" in density.dims else None
+    if source is not None and not np.isclose(source[:, None], target, 1e-3, 0).all(2).any(0).all():
+        # Between its planes it is taken to fall like the spectrum, by which `to_bands` averages.
+        flat = density.variable * xr.Variable("band", np.sqrt(source.prod(axis=1)) ** index)
+        density = density.copy(data=flat.values)
+        widths = xr.Variable("band", _photon_share(target, index))
+    if "band" in density.dims:
+        density = to_bands(density, counts, "background rate", index)
+    total = density.variable * (widths if "band" in counts.dims else widths[0])
+    coords = {name: c.variable for name, c in density.coords.items() if name not in ENERGY_COORDS}
+    return xr.DataArray(total, coords, name=density.name, attrs=density.attrs)
+
+
+def check_energies(layer: xr.DataArray, counts: xr.DataArray, role: str) -> None:
+    """Warn of a single plane that was made for another range of energy than the counts'."""
+    if layer.sizes.get("band", 1) > 1 or not all("energy" in a.coords for a in (layer, counts)):
+        return
+    units = units_of(counts["energy"])
+    if conversion(units_of(layer["energy"]), units) is None:
+        return
+    own, bands = edges_of(layer, units), edges_of(counts)
+    if own is None or bands is None:
+        return
+    if counts.attrs.get("summed"):
+        bands = np.array([[bands.min(), bands.max()]])
+    (low, high), tolerance = own[0], 0.02 if role == "background" else 0.1
+    if low == high or role == "psf":  # of one energy, or hardly sensitive to it
+        fits = (bands[:, 0] <= high * (1 + tolerance)) & (low <= bands[:, 1] * (1 + tolerance))
+    else:
+        fits = np.isclose(bands, own, tolerance, 0).all(axis=1)
+    if not fits.all():
+        other = bands[fits.argmin()]
+        warn(
+            f"The {role} ({layer.name}) was made for {low:g} to {high:g} {units}, but is applied "
+            f"to counts of {other[0]:g} to {other[1]:g} {units}. Give one for their range."
+        )
 
 
 def _weights(layer: xr.DataArray, counts: xr.DataArray, role: str, index: float) -> np.ndarray:

@@ -1,21 +1,27 @@
 """Rows of numbers from text, however people and spreadsheets save it."""
 
 import csv
+import itertools
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..layers import ROLE_NAMES, unit_name, warn
+from ...labelling.units import real_units, unit_name
+from ..layers import ROLE_NAMES, warn
 from .streams import decode
 
 TIMES = ("time", "t", "mjd", "jd", "met", "date", "datetime", "timestamp")
 RADII = ("theta", "radius", "r")
 AXES: tuple[str, ...] = (*TIMES, "x", "channel", "bin", "wavelength", "energy", "phase")
 AXES += ("pixel", "position", *RADII, "offset")
+# Units that may end a title with no brackets. "min" would also be the lower end of a bin.
+_SUFFIXES = ("s", "ms", "us", "ks", "h", "d", "deg", "arcmin", "arcsec", "eV", "keV", "count/s")
 _CELL_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
 _MISSING = {"", "nan", "na", "n/a", "null", "none", "--", "-", *_CELL_ERRORS}
 _HASH = f"(?i:(?!{'|'.join(map(re.escape, _CELL_ERRORS))}))#"
@@ -24,6 +30,11 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?inf", re
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LOCAL_DATE = re.compile(r"\b\d{1,4}([/.])\d\d?\1\d{2,4}\b")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+(Z|[-+][\d:]+)?)?")
+_BLOCK = 2**16  # characters
+_BREAKS = "\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"
+_LINE_END = re.compile(r"\r\n?|\n")
+_NOT_PLAIN = re.compile(r'[#%!/`"=]')
+_NOT_DIGITS = re.compile(r"[^-+.,0-9eE\s]")
 
 
 @dataclass(frozen=True)
@@ -34,14 +45,15 @@ class Table:
     units: list[str]
     #: The column that the caller named.
     only: str | None = None
+    #: For each column of dates, the one from which its seconds count.
+    dates: Mapping[str, Any] = field(default_factory=dict)
 
     def find(self, names: tuple[str, ...]) -> int | None:
         return next((self.titles.index(n.lower()) for n in names if n.lower() in self.titles), None)
 
 
 def monotonic(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return bool(np.all(steps > 0) or np.all(steps < 0))
+    return bool(np.all(values[1:] > values[:-1]) or np.all(values[1:] < values[:-1]))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -85,28 +97,76 @@ def _delimiter(lines: list[str]) -> str:
     return best
 
 
-def _plain_matrix(lines: list[str], delimiter: str) -> np.ndarray | None:
-    """A wide image of plain numbers, which NumPy parses many times faster."""
-    if not lines or delimiter not in " ," or len(_split(lines[0], delimiter)) <= 32:
-        return None
-    try:
-        return np.loadtxt(lines, delimiter=delimiter.strip() or None, ndmin=2)
-    except ValueError:
-        return None
+def _blocks(text: str) -> Iterator[tuple[dict[int, str], dict[int, str]]]:
+    """The lines with content and the remarks, by number, a block at a time to spare memory."""
+    start, done = 0, 0
+    while start < len(text):
+        found = _LINE_END.search(text, start + _BLOCK)
+        block, start = (
+            text[start : found.end() if found else None],
+            found.end() if found else len(text),
+        )
+        numbered = dict(enumerate(block.splitlines(), done + 1))
+        done += len(numbered)
+        if not _NOT_PLAIN.search(block):
+            yield {n: line for n, line in numbered.items() if line.strip(" \t,;|")}, {}
+            continue
+        lines, remarks = {}, {}
+        for number, line in numbered.items():
+            if _COMMENT.match(line.lstrip(' \t"')):
+                remarks[number] = line.strip().lstrip("#%!/ ")
+            elif line.strip(' \t,;|"') and not line.lower().startswith("sep="):
+                lines[number] = re.sub(rf"\s{_HASH}.*", "", line) if "#" in line else line
+        yield lines, remarks
 
 
 def parse_table(path: Path) -> Table:
+    text = decode(path)
+    blocks = _blocks(text)
     lines: dict[int, str] = {}
     remarks: dict[int, str] = {}
-    for number, line in enumerate(decode(path).splitlines(), 1):
-        comment = _COMMENT.match(line.lstrip(' \t"'))
-        if comment:
-            remarks[number] = line.strip().lstrip("#%!/ ")
-        elif line.strip(' \t,;|"') and not line.lower().startswith("sep="):
-            lines[number] = re.sub(rf"\s{_HASH}.*", "", line) if "#" in line else line
+    for more, remarked in blocks:  # the layout is judged from the start of a long file
+        lines |= more
+        remarks |= remarked
+        if len(lines) >= 50:
+            break
     delimiter = _delimiter(list(lines.values()))
-    if (matrix := _plain_matrix(list(lines.values()), delimiter)) is not None:
-        return Table(path.name, _without_labels(matrix, path), [], [])
+    titles, units, body, width = _layout(lines, remarks, delimiter, path)
+    named = [split_title(title)[0] for title in titles]
+    values = np.empty((sum(map(text.count, _BREAKS)) - text.count("\r\n") + 1, width))
+    columns = [_Column(path, dates=bool(titles)) for _ in range(width)]
+    size = 0
+    for block in itertools.chain([body], (more for more, _ in blocks)):
+        _fill(values[size : size + len(block)], block, delimiter, columns, bool(titles), path)
+        size += len(block)
+    del text, blocks
+    kept = []
+    for index, column in enumerate(columns):
+        if titles and not column.numeric:  # words, such as a column of notes
+            if named[index] in AXES:  # without its axis, a series would lose its gaps
+                column.check()
+            if any(named[index].upper() in names for names in ROLE_NAMES.values()):
+                warn(f"The column {titles[index]!r} of {path.name} holds no numbers; it is unused.")
+            continue
+        column.check()
+        kept += [index] * (not titles or bool(named[index]))
+    values = values[:size] if len(kept) == width else values[:size, kept]
+    if not values.size:
+        raise ValueError(f"{path.name} holds no column of numbers.")
+    if not titles:
+        values = _without_labels(values, path)
+        with np.errstate(invalid="ignore"):  # a digit takes two bytes as text, and eight as a float
+            small = values.astype(np.int16)
+        return Table(path.name, small if np.array_equal(small, values) else values, [], [])
+    dated = {named[i]: columns[i].origin for i in kept if columns[i].origin}
+    units = ["s" if columns[i].origin else units[i] for i in kept]
+    return Table(path.name, values, [named[i] for i in kept], units, dates=dated)
+
+
+def _layout(
+    lines: dict[int, str], remarks: dict[int, str], delimiter: str, path: Path
+) -> tuple[list[str], list[str], dict[int, str], int]:
+    """The titles and units of the columns, the lines of data, and how many columns they have."""
     rows = {number: _split(line, delimiter) for number, line in lines.items()}
     rule = next((n for n in list(rows)[1:3] if set("".join(rows[n])) == {"-"}), None)
     if rule and not _is_data(rows[min(rows)]):  # dashes under the column names
@@ -120,10 +180,8 @@ def parse_table(path: Path) -> Table:
             "numbers."
         )
     above = [cells for number, cells in rows.items() if number < first][::-1]
-    body = {number: cells for number, cells in rows.items() if number >= first}
-    width = max(
-        max((i + 1 for i, cell in enumerate(cells) if cell), default=0) for cells in body.values()
-    )
+    body = [number for number in rows if number >= first]
+    width = max(_filled(rows[number]) for number in body)
     titles = _titles(
         above, [text for number, text in remarks.items() if number < first], delimiter, width
     )
@@ -131,42 +189,62 @@ def parse_table(path: Path) -> Table:
     # Under the names, a row that is half numbers is a spoilt row of data and no heading.
     under = above[: above.index(titles)] if titles in above else []
     if under and 2 * sum(map(_is_value, under[0])) >= width:
-        number = max(number for number in rows if number < first)
-        body = {number: rows[number], **body}
-    for number, cells in body.items():
-        if len(cells) < width:
-            raise ValueError(
-                f"Line {number} of {path.name} has {len(cells)} values where others have {width}: "
-                f"{lines[number][:60]!r}. Complete it, or start it with # if it is a remark."
-            )
-    named = [split_title(title) for title in titles]
-    units = [unit for _, unit in named]
-    if named and titles in above[1:2] and not any(units):  # a row of units under the names
+        body.insert(0, max(number for number in rows if number < first))
+    units = [split_title(title)[1] for title in titles]
+    if titles and titles in above[1:2] and not any(units):  # a row of units under the names
         units = [unit_name(cell.strip("()[]")) for cell in (above[0] + [""] * width)[:width]]
-    columns: list[Any] = []
-    for index in range(width):
-        cells = [row[index] for row in body.values()]
-        if named and not any(map(_is_value, cells)):
-            columns.append(None)  # words, such as a column of notes
-            if any(named[index][0].upper() in names for names in ROLE_NAMES.values()):
-                warn(f"The column {titles[index]!r} of {path.name} holds no numbers; it is unused.")
-        elif _DATE.fullmatch(cells[0]) and named:
-            columns.append(_seconds(cells, path))
-            units[index] = "s"
-        else:
-            columns.append(_numbers(cells, list(body), path))
-    kept = [i for i, c in enumerate(columns) if c is not None and not (named and not named[i][0])]
-    values = np.column_stack([columns[i] for i in kept]) if kept else np.empty((0, 0))
-    if not values.size:
-        raise ValueError(f"{path.name} holds no column of numbers.")
-    if not named:
-        return Table(path.name, _without_labels(values, path), [], [])
-    return Table(path.name, values, [named[i][0] for i in kept], [units[i] for i in kept])
+    return titles, units, {number: lines[number] for number in body}, width
+
+
+def _filled(cells: list[str]) -> int:
+    return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
+
+
+def _fill(
+    values: np.ndarray,
+    lines: dict[int, str],
+    delimiter: str,
+    columns: list["_Column"],
+    named: bool,
+    path: Path,
+) -> None:
+    """Parse a block of lines into `values`."""
+    width = len(columns)
+    if lines and not named and width > 32 and delimiter in " ,":
+        with suppress(ValueError):  # NumPy parses a wide image of plain numbers many times faster
+            parsed = np.loadtxt(lines.values(), delimiter=delimiter.strip() or None, ndmin=2)
+            if parsed.shape == values.shape:
+                values[:] = parsed
+                return
+    numbers, mark = list(lines), delimiter.strip(" ") or None
+    joined = delimiter.join(lines.values())
+    quoted = '"' in joined or "'" in joined
+    own: Iterable[Sequence[str]]
+    if not quoted and {len(line.split(mark)) for line in lines.values()} == {width}:
+        flat = joined.split(mark)
+        own = (flat[index::width] for index in range(width))
+    else:
+        rows = [_split(line, delimiter) for line in lines.values()]
+        for number, cells in zip(numbers, rows, strict=True):
+            if len(cells) < width or _filled(cells) > width:
+                raise ValueError(
+                    f"Line {number} of {path.name} has {len(cells)} values where others have "
+                    f"{width}: {lines[number][:60]!r}. Complete it, or start it with # if it is a "
+                    "remark."
+                )
+        own = zip(*rows, strict=False)
+    for index, (column, part) in enumerate(zip(columns, own, strict=False)):
+        values[:, index] = column.parse(part, numbers)
 
 
 def _titles(above: list[list[str]], remarks: list[str], delimiter: str, width: int) -> list[str]:
     """The column names: a row above the numbers, or a comment that names a known column."""
-    known = {*AXES, "rate", *(name.lower() for names in ROLE_NAMES.values() for name in names)}
+    known = {
+        *AXES,
+        "rate",
+        "count_rate",
+        *(name.lower() for names in ROLE_NAMES.values() for name in names),
+    }
     commented = [_split(text, mark) for text in remarks[::-1] for mark in (delimiter, " ", ",")]
     fitting = []
     for cells in above + commented:
@@ -186,43 +264,88 @@ def _titles(above: list[list[str]], remarks: list[str], delimiter: str, width: i
 
 
 def split_title(text: str) -> tuple[str, str]:
-    """The name and units in a column title such as "Time (s)"."""
-    parts = re.fullmatch(
-        r"(.*?)\s*(?:[(\[](.*)[)\]]|_(s|d|sec|days|deg|arcsec|arcmin))?", text.strip()
-    )
-    name, units = (parts[1], parts[2] or parts[3]) if parts else (text, "")
-    return re.sub(r"[\s-]+", "_", name.lower()), unit_name(units)
+    """The name and units in a column title such as "Time (s)", "t/ms" or "counts per second"."""
+    parts = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", text.strip())
+    name, units = (parts[1], unit_name(parts[2])) if parts else (text.strip(), "")
+    words = re.fullmatch(r"(.+?)(?:\s*/\s*|[\s_]per[\s_])(.+)", name, re.I)
+    if words and not units and real_units(words[2]):
+        # Counts over seconds are a rate, but time over seconds is a time.
+        counted = unit_name(re.split(r"[\s_]", words[1])[-1]) == "count"
+        name, units = words[1], unit_name(f"count/{words[2]}" if counted else words[2])
+    elif not units and re.fullmatch(r"count(/\w+| \w+\W*-1\W?)", unit_name(name)):
+        name, units = "rate", unit_name(name)
+    elif not units and (last := re.fullmatch(r"(.+?)[\s_]([a-zA-Zµ]+)", name)):
+        name, units = (last[1], unit) if (unit := unit_name(last[2])) in _SUFFIXES else (name, "")
+    return re.sub(r"[\s-]+", "_", name.lower()), units
 
 
-def _numbers(cells: list[str], line_numbers: list[int], path: Path) -> np.ndarray:
-    marked = [cell for cell in cells if "." in cell or "," in cell]
-    grouped = len(marked) < len(cells) and all(map(_GROUPED.fullmatch, marked))
-    if grouped and any("," in cell or cell.endswith("0") for cell in marked):
-        raise ValueError(
-            f"In line {line_numbers[cells.index(marked[0])]} of {path.name}, {marked[0]!r} may "
-            "have a decimal mark or a thousands separator. Save the file without the latter."
-        )
-    values = np.empty(len(cells))
-    for row, cell in enumerate(cells):
-        if _NUMBER.fullmatch(cell):
-            values[row] = float(cell.lower().replace(",", ".").replace("d", "e"))
-        elif cell.lower() in _MISSING:
-            values[row] = np.nan
-        else:
+class _Column:
+    """Parses a column a block at a time, and keeps what only the whole of it can settle."""
+
+    def __init__(self, path: Path, dates: bool) -> None:
+        self.path, self.dates = path, dates
+        self.numeric = False
+        #: The first date, from which a column of dates counts its seconds.
+        self.origin: datetime | None = None
+        self._word: tuple[int, str] | None = None
+        # A mark may part thousands if some cells have none, and all that have one look like 1,250.
+        self._bare, self._decimal, self._odd = False, False, False
+        self._marked: tuple[int, str] | None = None
+
+    def parse(self, cells: Sequence[str], numbers: list[int]) -> Any:
+        if self.dates and (self.origin or (not self.numeric and _DATE.fullmatch(cells[0].strip()))):
+            return self._seconds(cells)
+        joined = "\n".join(cells)
+        if not self._decimal:
+            self._note_marks(cells, joined, numbers)
+        if not _NOT_DIGITS.search(joined):
+            with suppress(ValueError):
+                values = np.array(joined.replace(",", ".").split("\n"), float)
+                self.numeric = True
+                return values
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(map(str.strip, cells)):
+            self.numeric |= _is_value(cell)
+            if _NUMBER.fullmatch(cell):
+                values[row] = float(cell.lower().replace(",", ".").replace("d", "e"))
+            elif cell.lower() not in _MISSING:
+                self._word = self._word or (numbers[row], cell)
+        return values
+
+    def check(self) -> None:
+        if self._marked and self._bare and self._odd and not self._decimal:
             raise ValueError(
-                f"Line {line_numbers[row]} of {path.name} holds {cell[:40]!r}, which is not a "
-                "number. Write plain numbers or ISO dates, and start remarks with #."
+                f"In line {self._marked[0]} of {self.path.name}, {self._marked[1]!r} may have a "
+                "decimal mark or a thousands separator. Save the file without the latter."
             )
-    return values
+        if self._word:
+            raise ValueError(
+                f"Line {self._word[0]} of {self.path.name} holds {self._word[1][:40]!r}, which is "
+                "not a number. Write plain numbers or ISO dates, and start remarks with #."
+            )
 
+    def _note_marks(self, cells: Sequence[str], joined: str, numbers: list[int]) -> None:
+        rows = (
+            [n for n, c in enumerate(cells) if "." in c or "," in c]
+            if re.search("[.,]", joined)
+            else []
+        )
+        marked = [cells[row].strip() for row in rows]
+        self._bare |= len(rows) < len(cells)
+        self._decimal = not all(map(_GROUPED.fullmatch, marked))
+        self._odd |= any("," in cell or cell.endswith("0") for cell in marked)
+        self._marked = self._marked or ((numbers[rows[0]], marked[0]) if rows else None)
 
-def _seconds(cells: list[str], path: Path) -> np.ndarray:
-    try:
-        dates = [datetime.fromisoformat(cell) for cell in cells]
-    except ValueError as error:
-        raise ValueError(f"{path.name} holds a date that is not ISO 8601: {error}") from error
-    dates = [date if date.tzinfo else date.replace(tzinfo=UTC) for date in dates]
-    return np.array([(date - min(dates[0], dates[-1])).total_seconds() for date in dates])
+    def _seconds(self, cells: Sequence[str]) -> list[float]:
+        try:
+            dates = [datetime.fromisoformat(cell.strip()) for cell in cells]
+        except ValueError as error:
+            raise ValueError(
+                f"{self.path.name} holds a date that is not ISO 8601: {error}"
+            ) from error
+        dates = [date if date.tzinfo else date.replace(tzinfo=UTC) for date in dates]
+        self.origin, self.numeric = self.origin or min(dates[0], dates[-1]), True
+        return [(date - self.origin).total_seconds() for date in dates]
 
 
 def _without_labels(values: np.ndarray, path: Path) -> np.ndarray:

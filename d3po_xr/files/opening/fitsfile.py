@@ -16,7 +16,8 @@ from typing import IO, Any
 import numpy as np
 
 from ...labelling.limits import MAX_READ_VALUES, MAX_TABLE_BYTES, check_size
-from ..layers import native, unit_name
+from ...labelling.units import unit_name
+from ..layers import native
 from .streams import opened, truncated
 
 _BLOCK = 2880
@@ -54,13 +55,27 @@ class Part:
         """The first of these columns that the table has."""
         return next((name for name in names if name in self.columns), None)
 
-    def column(self, name: str) -> np.ndarray:
-        if name not in self.columns:
+    def number_of(self, name: str) -> int:
+        """A column's number, from 1. Of names alike but for case, the standard's capitals win."""
+        alike = [n for n, other in enumerate(self.columns) if other == name]
+        if not alike:
             raise ValueError(f"{self.label} lacks the column {name}; it has {self.columns}.")
-        return native(self.hdu.data.field(self.columns.index(name)))
+        columns = self.hdu.columns
+        return 1 + min(alike, key=lambda n: (columns[n].name.strip() != name, not columns[n].unit))
+
+    def column(self, name: str) -> np.ndarray:
+        return native(self.hdu.data.field(self.number_of(name) - 1))
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as floats, with NaN where it holds its TNULL."""
+        values, null = self.column(name).astype(float), self.column_keyword("TNULL", name)
+        if isinstance(null, int | float):
+            scale, zero = (self.column_keyword(k, name, v) for k, v in (("TSCAL", 1), ("TZERO", 0)))
+            values[values == null * scale + zero] = np.nan
+        return values
 
     def column_keyword(self, prefix: str, name: str, default: Any = None) -> Any:
-        return self.hdu.header.get(f"{prefix}{self.columns.index(name) + 1}", default)
+        return self.hdu.header.get(f"{prefix}{self.number_of(name)}", default)
 
     def units(self, name: str, default: str = "") -> str:
         return unit_name(self.column_keyword("TUNIT", name), default)
@@ -70,15 +85,22 @@ class Part:
         values = (hdu.header.get(key) for hdu in (self.hdu, self.hdus[0]))
         return next((value for value in values if value not in (None, "")), default)
 
-    def real(self, key: str, default: float) -> float:
-        """A numeric header value. Pipelines write words such as INDEF for one they lack."""
-        value = self.keyword(key)
-        return float(value) if isinstance(value, int | float) else default
+    def word(self, *keys: str) -> str:
+        """The first of these keywords that is stated, in capitals; else ""."""
+        values = (self.keyword(key) for key in keys)
+        return next((str(value).strip().upper() for value in values if value is not None), "")
+
+    def real(self, key: str, default: Any = None) -> Any:
+        """A numeric header value. Pipelines quote numbers, and write INDEF for one they lack."""
+        try:
+            value = float(str(self.keyword(key)).upper().replace("D", "E"))
+        except ValueError:
+            return default
+        return value if math.isfinite(value) else default
 
     def number(self, *keys: str) -> float | None:
         """The first of these keywords that holds a positive number."""
-        values = (self.keyword(key) for key in keys)
-        return next((float(v) for v in values if isinstance(v, int | float) and v > 0), None)
+        return next((value for key in keys if (value := self.real(key, 0)) > 0), None)
 
     def all(self) -> list["Part"]:
         return [Part(self.path, self.hdus, hdu) for hdu in self.hdus]
@@ -112,7 +134,11 @@ class Part:
             return "image" if header.get("HDUCLAS2") != "WMAP" and self.name != "WMAP" else None
         if "WCSSHAPE" in header and has("PIX"):
             return "sparse image"
-        if has("PSF", "RPSF") or (has("DATA") and self.name == "PSF"):
+        if (
+            has("PSF", "RPSF", "SIGMA_1")
+            or (has("SIGMA") and has("GAMMA"))
+            or (has("DATA") and self.name == "PSF")
+        ):
             return "psf table"
         if has("MATRIX"):
             return "redistribution matrix"
@@ -123,7 +149,8 @@ class Part:
         measured = any(name.startswith(("COUNT", "RATE")) for name in self.columns)
         if has("CHANNEL") and measured and (classed == "SPECTRUM" or not has("TIME")):
             return "spectrum"
-        if has("TIME") and measured:
+        even = classed.replace(" ", "") == "LIGHTCURVE" or self.name == "RATE"
+        if measured and (has("TIME") or even):
             return "light curve"
         if has("ENERGY", "PI", "PHA") and has("TIME", "RA", "L", "X"):
             return "event list"

@@ -1,5 +1,6 @@
 """Opening whatever a caller passes, a path or an array. Files are known by content."""
 
+import io
 import os
 import zipfile
 from contextlib import ExitStack
@@ -68,13 +69,24 @@ def _array(source: Any, role: str) -> np.ndarray | xr.DataArray:
         values = np.asarray(source)
     except ValueError:
         values = np.array(None)
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "s")
     if values.dtype.kind not in "biuf" or not values.size:
         raise ValueError(f"The {role} must be a path or an array of real numbers, and not empty.")
     if np.ma.is_masked(source):
         values = np.where(source.mask, np.nan, values)
-    if hasattr(source, "unit") and values.ndim == 0:
-        return xr.DataArray(values, attrs={"units": str(source.unit)})
+    if array_units(source) and values.ndim == 0:
+        return xr.DataArray(values, attrs={"units": array_units(source)})
     return values
+
+
+def array_units(source: Any) -> str:
+    """The units of a Quantity or an array of durations, which `locate` leaves behind."""
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return ""
+    if getattr(getattr(source, "dtype", None), "kind", "") == "m":
+        return "s"
+    return str(getattr(source, "unit", None) or "")
 
 
 def _npy(stream: IO[bytes], name: str, role: str) -> np.ndarray | xr.DataArray:
@@ -92,7 +104,11 @@ def _npy(stream: IO[bytes], name: str, role: str) -> np.ndarray | xr.DataArray:
     check_size(shape, f"The array in {name}")
     stream.seek(0)
     try:
-        values = npy.read_array(stream, allow_pickle=False)
+        if isinstance(stream, io.BufferedReader) and 0 not in shape:
+            # Mapped, an array can be cut or refused before it is read.
+            values = np.load(stream.name, mmap_mode="r", allow_pickle=False)
+        else:
+            values = npy.read_array(stream, allow_pickle=False)
     except ValueError as error:
         raise ValueError(f"{name} is truncated or damaged: {error}") from error
     return _array(values, role)

@@ -15,6 +15,14 @@ from typing import IO, Any
 from ...export.paths import missing_file
 from ...labelling.limits import MAX_TEXT_BYTES, check_size
 
+_LOOK_ALIKES = {
+    "\ufeff": "",
+    "\u200b": "",
+    "\xa0": " ",
+    "\u2212": "-",
+    "\uff08": "(",
+    "\uff09": ")",
+}
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -48,7 +56,9 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 
 def decode(path: Path) -> str:
     with opened(path) as stream:
-        data = stream.read(MAX_TEXT_BYTES + 1)
+        data = bytearray()
+        while len(data) <= MAX_TEXT_BYTES and (chunk := stream.read(2**20)):
+            data += chunk
     check_size([len(data)], f"The text file {path.name}, in bytes,", MAX_TEXT_BYTES)
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -64,7 +74,12 @@ def decode(path: Path) -> str:
         raise ValueError(
             f"{path.name} is not a FITS, netCDF, NumPy or text file. Convert it to one of those."
         )
-    return text.translate({0xFEFF: None, 0x200B: None, 0xA0: " ", 0x2212: "-"})
+    if text.isascii():
+        return text
+    del data
+    for odd, plain in _LOOK_ALIKES.items():
+        text = text.replace(odd, plain)
+    return text
 
 
 def truncated(path: Path) -> ValueError:

@@ -10,12 +10,12 @@ from ...labelling import sky
 from ...labelling.healpix import healpix_layout
 from ...labelling.kernels import RADIAL, checked_values, core_position
 from ...labelling.limits import MAX_FIT_PIXELS, check_size
-from ...labelling.units import degrees_per, even_step, step_units, units_of
+from ...labelling.units import degrees_per, even_step, step_units, unit_name, units_of
 from ...psf import gaussian
 from .. import geometry
 from ..formats.unpacking import as_layer
-from ..gridding.weighting import to_bands
-from ..layers import Hints, grid_dims, unit_name, warn
+from ..gridding.weighting import check_energies, to_bands
+from ..layers import Hints, grid_dims, warn
 from ..opening.delimited import RADII, Table
 from ..opening.fitsfile import Part
 from ..opening.locating import Found
@@ -38,10 +38,12 @@ def read_psf(
         layer = read_profiles(found, counts)
     else:
         layer = as_layer(found, "psf", hints)
-        if isinstance(layer, xr.DataArray) and layer.ndim > 1 and degrees_per(units_of(layer)):
+        units = found.word("BUNIT").lower() if isinstance(found, Part) else ""
+        units = units or (units_of(layer) if isinstance(layer, xr.DataArray) else "")
+        if layer.ndim > 1 and (degrees_per(units) or units in ("logical", "physical")):
             raise ValueError(
-                f"{layer.name} is in {units_of(layer)}: a map of the PSF's size, not its image. "
-                "Give a simulated image of a point source, or a width, as in "
+                f"{getattr(layer, 'name', 'The PSF')} is in {units} units: a map of the PSF's "
+                "size, not its image. Give a simulated image of a point source, or a width, as in "
                 "psf.gaussian('1 arcsec')."
             )
     if layer.ndim == 0:
@@ -54,6 +56,7 @@ def read_psf(
     elif isinstance(found, xr.Dataset | Table) and layer.dims[-1] in RADII:
         layer = layer.rename({layer.dims[-1]: RADIAL})
     layer = layer.copy(data=checked_values(layer)).rename(layer.name or "the PSF")
+    check_energies(layer, counts, "psf")
     if RADIAL not in layer.dims:
         layer = _normalised(layer)
     if "band" in layer.dims:
