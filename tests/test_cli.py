@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -241,3 +242,52 @@ def test_lab_gets_its_folder_and_the_arguments_for_jupyter(monkeypatch):
         (("course",), {"launch": True, "jupyter_args": ["--no-browser", "--port", "0"]}),
         (("d3po-notebooks",), {"launch": False, "jupyter_args": []}),
     ]
+
+
+@pytest.mark.parametrize(
+    "name", ["data [old]/counts.fits", "data [old]/counts.fits[0]", "link.fits"]
+)
+def test_an_input_is_never_replaced(name, capsys):
+    Path("data [old]").mkdir()
+    path = Path("counts.fits").rename("data [old]/counts.fits")
+    os.link(path, "link.fits")
+    before = path.read_bytes()
+    assert main(["fit", name, "--sources", str(path), "--overwrite"]) == 1
+    assert "also an input" in capsys.readouterr().err and path.read_bytes() == before
+
+
+def test_region_files_cut_and_mask_and_are_inputs_too(capsys):
+    Path("a.reg").write_text("image\nbox(16.5,12.5,10,8)\n-circle(16,12,0.5)")
+    for option, size in (("--region", 80), ("--mask", 24 * 32)):
+        ds = inputs.observation(arguments.parse(["fit", "counts.fits", option, "a.reg"]))
+        assert (ds["mask"].size, ds["mask"].sum()) == (size, 79)
+        assert run(f"fit counts.fits {option} a.reg --sources a.reg --overwrite") == 1
+        assert "also an input" in capsys.readouterr().err
+
+
+def test_a_sky_too_large_to_fit_is_refused_before_it_is_read(capsys):
+    header = fits.getheader("counts.fits")
+    header.update(BITPIX=8, NAXIS1=9000, NAXIS2=9000, CDELT1=-1e-4, CDELT2=1e-4)
+    with open("vast.fits", "wb") as file:  # sparse, so it takes no room
+        file.write(header.tostring().encode())
+        file.truncate(2880 + 9000**2)
+    np.lib.format.open_memmap("vast.npy", "w+", np.uint8, (9000, 9000))
+    for words in ("vast.fits", "vast.npy", "events.fits --pixel-size 4e-4"):
+        tracemalloc.start()
+        status = run(f"fit {words}")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert status == 1 and "too large" in capsys.readouterr().err and peak < 4e7
+
+
+def test_a_full_disk_is_one_line():
+    resource = pytest.importorskip("resource")
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))
+
+    before = set(os.listdir())
+    command = [sys.executable, "-m", "d3po_xr", "fit", "line.npy", "--quiet", "--method", "map"]
+    done = subprocess.run(command, capture_output=True, text=True, preexec_fn=limit)
+    assert done.returncode == 1 and set(os.listdir()) == before
+    assert re.fullmatch(r"d3po-xr: error: Cannot write .*\n", done.stderr)

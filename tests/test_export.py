@@ -9,10 +9,12 @@ import healpy
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.units import Unit
 from astropy.wcs import WCS
+from regions import Regions
 
 import d3po_xr
 from d3po_xr.export import checkpoint
@@ -267,3 +269,127 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(line, tmp_path):
         with pytest.raises(ValueError, match="other data or settings"):
             ds.d3po.fit(checkpoint=path, **options)
     assert path.read_bytes() == before
+
+
+FULL_DISK = """
+import errno, resource, sys, d3po_xr
+result = d3po_xr.load("result.nc")
+resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
+for name in sys.argv[1:]:
+    try:
+        (result.d3po.to_fits if "fits" in name else result.d3po.save)(name, overwrite=True)
+    except OSError as error:
+        print(error)
+"""
+
+
+def test_a_full_disk_costs_nothing_but_the_new_output(result, tmp_path):
+    pytest.importorskip("resource")
+    names = ["result.nc", "result.zarr", "result.fits", "result.fits.gz"]
+    for name in names:
+        (result.d3po.to_fits if "fits" in name else result.d3po.save)(tmp_path / name)
+
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+    before = contents()
+    done = subprocess.run(
+        [sys.executable, "-c", FULL_DISK, *names], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "") and contents() == before
+    for name, line in zip(names, done.stdout.splitlines(), strict=True):
+        assert line.startswith(f"Cannot write {name}: ") and line.endswith("earlier one is kept.")
+
+
+def test_a_light_curve_keeps_its_epoch_in_every_file(line, tmp_path):
+    curve = fits.table_to_hdu(Table({"TIME": 5e8 + 10 * np.arange(96), "COUNTS": line.counts}))
+    curve.header.update(MJDREF=50814.0, TIMEZERO=21600.0, TIMESYS="TDB", TIMEREF="SOLARSYSTEM")
+    curve.writeto(tmp_path / "curve.fits")
+    result = d3po_xr.read(tmp_path / "curve.fits", psf=2.5).d3po.fit()
+    result.d3po.to_fits(tmp_path / "result.fits")
+    for suffix in ("fits", "ecsv"):
+        result.d3po.write_sources(tmp_path / f"sources.{suffix}")
+    for name, hdu in (("result", "DIFFUSE"), ("result", "SOURCES"), ("sources", "SOURCES")):
+        header = fits.getheader(tmp_path / f"{name}.fits", hdu)
+        stated = [header[key] for key in ("MJDREF", "TIMESYS", "TREFPOS")]
+        assert stated == [50814.25, "TDB", "BARYCENTER"]
+    assert Table.read(tmp_path / "sources.ecsv").meta["mjd_at_zero"] == 50814.25
+    assert d3po_xr.read(tmp_path / "result.fits")["x"].mjd_at_zero == 50814.25
+
+
+@pytest.mark.parametrize("sphere", [False, True])
+def test_an_unusual_equinox_reaches_every_file(sphere, image, wcs, tmp_path):
+    header = wcs.to_header()
+    header.update(RADESYS="FK5", EQUINOX=1975.0)
+    fits.writeto(tmp_path / "counts.fits", image.counts.values, header)
+    ds = d3po_xr.read(tmp_path / "counts.fits", psf=2.5)
+    if sphere:
+        cells = {"grid_name": "healpix", "level": 2, "indexing_scheme": "ring"}
+        counts = np.where(np.arange(192) == 77, 900, 4)
+        ds = xr.Dataset(
+            {"counts": ("cells", counts)}, {"cell_ids": ("cells", range(192), cells)}, ds.attrs
+        )
+    result = ds.d3po.fit(method="map")
+    found = result.d3po.sources().isel(source=[0])
+    true = SkyCoord(found.lon.item(), found.lat.item(), unit="deg", frame="fk5", equinox="J1975")
+    for suffix in ("reg", "ecsv", "fits"):
+        found.d3po.write_sources(tmp_path / f"sources.{suffix}")
+    assert Regions.read(tmp_path / "sources.reg")[0].center.separation(true).arcsec < 0.1
+    assert Table.read(tmp_path / "sources.ecsv").meta["equinox"] == "J1975.000"
+    assert fits.getval(tmp_path / "sources.fits", "EQUINOX", "SOURCES") == 1975
+    result.d3po.to_fits(tmp_path / "result.fits")
+    assert d3po_xr.read(tmp_path / "result.fits").attrs["equinox"] == "J1975.000"
+
+
+@pytest.fixture(scope="module", params=["cube", "sphere", "disc", "box"])
+def gadf(request, wcs, tmp_path_factory):
+    """A result with two bands, and its FITS file."""
+    folder, rng = tmp_path_factory.mktemp("gadf"), np.random.default_rng(0)
+    fits.writeto(folder / "cube.fits", rng.poisson(5, (2, 8, 9)), wcs.to_header())
+    ds = d3po_xr.read(folder / "cube.fits")
+    if request.param != "cube":
+        region = {"disc": (30, 20, 60), "box": (30, 20, 120, 40)}.get(request.param)
+        ds = d3po_xr.read(
+            rng.poisson(5, (2, 192)), ordering="nested", frame="galactic", region=region
+        )
+    edges = {"energy_min": [1.0, 2], "energy_max": [2.0, 5]}
+    ds = ds.assign_coords({name: ("band", ends, {"units": "GeV"}) for name, ends in edges.items()})
+    result = ds.d3po.fit(method="map", points=False)
+    result.d3po.to_fits(folder / "result.fits")
+    return request.param, result, folder / "result.fits"
+
+
+def test_fits_maps_follow_the_gamma_ray_data_formats(gadf):
+    kind, result, path = gadf
+    with fits.open(path) as hdus:
+        for name in ["EXPECTED", "DIFFUSE", *["SKYMAP"] * (kind in ("sphere", "disc"))]:
+            header, values = hdus[name].header, hdus[name].data
+            bands = hdus[header["BANDSHDU"]]
+            assert bands.header["AXCOLS1"] == "E_MIN,E_MAX" and bands.data["E_MAX"].tolist() == [
+                2,
+                5,
+            ]
+            if kind != "cube":
+                assert (header["HPX_CONV"], header["COORDSYS"]) == ("GADF", "G")
+                lon, lat, radius = map(
+                    float, header.get("HPX_REG", "DISK(0,0,180)")[5:-1].split(",")
+                )
+                centre = healpy.ang2vec(lon, lat, lonlat=True)
+                cells = np.sort(healpy.query_disc(4, centre, np.radians(radius), nest=True))
+                values = np.array([values["CHANNEL0"], values["CHANNEL1"]])
+                np.testing.assert_array_equal(cells[np.isfinite(values[0])], result.cell_ids)
+                values = values[:, np.isfinite(values[0])]
+            np.testing.assert_array_equal(values, result[name.lower().replace("skymap", "diffuse")])
+    np.testing.assert_array_equal(d3po_xr.read(path)["counts"], result["counts"])
+
+
+def test_gammapy_opens_fits_maps(gadf):
+    maps = pytest.importorskip(
+        "gammapy.maps", reason="Gammapy is no dependency; install it to check"
+    )
+    kind, result, path = gadf
+    found = maps.Map.read(path, hdu="DIFFUSE" if kind == "box" else None)
+    assert found.geom.axes["energy"].edges.to_value("GeV") == pytest.approx([1, 2, 5])
+    np.testing.assert_allclose(
+        found.data[np.isfinite(found.data)], result.diffuse.values.flat, 1e-6
+    )

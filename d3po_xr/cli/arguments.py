@@ -110,7 +110,7 @@ def _add_instrument(parser: argparse.ArgumentParser) -> None:
     each: dict[str, Any] = {"action": "append", "type": _source, "metavar": "F"}
     add("--exposure", **each, help="in any unit; 0 is unobserved")
     add("--background", **each, help="known expected counts")
-    add("--mask", **each, help="1 means use")
+    add("--mask", **each, help="1 means use; or a DS9 or CIAO region file")
     psf("--psf", **each, help="a kernel or a radial table")
     psf("--psf-fwhm", metavar="W", help="a Gaussian PSF; in pixels, or as in 0.1deg")
     psf("--psf-sigma", metavar="W", help="a Gaussian PSF by its standard deviation")
@@ -130,7 +130,8 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
         "--region",
         nargs="+",
         metavar="R",
-        help="LON LAT RADIUS or LON LAT WIDTH HEIGHT in degrees; START STOP on a line",
+        help="LON LAT RADIUS or LON LAT WIDTH HEIGHT in degrees; START STOP on a line; or a "
+        "DS9 or CIAO region file",
     )
     where("--pixels", nargs="+", type=_cut, metavar="CUT", help="as in x=0:100 y=50:150")
     add("--dims", nargs="+", metavar="D", help="the axes of a plain array, as in z y x")

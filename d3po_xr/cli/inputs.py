@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import xarray as xr
 from .. import psf, simulation
 from ..export import load
 from ..files import is_event_list, read, read_events
+from ..files.conventions.footprints import is_region
+from ..labelling.limits import for_one_fit
 from ..labelling.settings import PRIORS, SPECTRA
 from .arguments import ROLES, listed
 
@@ -27,8 +30,21 @@ def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
 def observation(arguments: Namespace) -> xr.Dataset:
     if arguments.command == "demo":
         return _simulated(arguments.sky, arguments.seed or 0)
+    with (
+        nullcontext()
+        if arguments.tile
+        else for_one_fit(arguments.oversample or 1, arguments.over or ())
+    ):
+        return _read(arguments)
+
+
+def _read(arguments: Namespace) -> xr.Dataset:
     options = _given(arguments, _SHARED) | _instrument(arguments)
     options |= {n: tuple(listed(v)) for n, v in _given(arguments, ("energy", "region")).items()}
+    if len(arguments.region or ()) == 1 and (
+        len(options["region"]) == 1 or is_region(arguments.region[0])
+    ):
+        options["region"] = arguments.region[0]
     of_maps, of_events = _given(arguments, _OF_MAPS), _given(arguments, _OF_EVENTS)
     paths = arguments.counts
     # Pipelines append an event table to an image at times, which --hdu then picks.

@@ -10,7 +10,9 @@ import xarray as xr
 
 from ..export import check_target
 from ..export.catalogue import WRITERS
+from ..export.paths import is_zarr
 from ..export.store import SUFFIXES
+from ..files.opening.streams import split_path
 from ..labelling import sky
 from .arguments import ROLES
 
@@ -43,19 +45,22 @@ class Outputs:
 
     def _check_clashes(self, arguments: Namespace) -> None:
         given = vars(arguments)
-        read = [name for role in ("counts", *ROLES) for name in given.get(role) or []]
-        taken = {
-            Path(name.partition("[")[0]).expanduser().resolve(): "an input"
+        read = [name for role in ("counts", *ROLES, "region") for name in given.get(role) or []]
+        taken = [
+            (split_path(name)[0].resolve(), "an input")
             for name in (*read, given.get("grid"))
             if isinstance(name, str)
-        }
-        if arguments.checkpoint:
-            taken[Path(arguments.checkpoint).expanduser().resolve()] = "the checkpoint"
-        for path in self.paths:
+        ]
+        kept = [Path(arguments.checkpoint)] if arguments.checkpoint else []
+        for path in (*kept, *self.paths):
             place = path.expanduser().resolve()
-            if place in taken:
-                raise ValueError(f"Cannot write {path}: it is also {taken[place]}. Rename one.")
-            taken[check_target(path, self.overwrite)] = "another output"
+            for other, what in taken:
+                if _overlap(place, other):
+                    raise ValueError(f"Cannot write {path}: it is also {what}. Rename one.")
+            if kept and path is kept[0]:
+                taken.append((place, "the checkpoint"))
+            else:
+                taken.append((check_target(path, self.overwrite), "another output"))
 
     def check_against(self, ds: xr.Dataset) -> None:
         if sky.frame(ds) is None and any(p.suffix.lower() == ".reg" for p in self.catalogues):
@@ -77,6 +82,13 @@ class Outputs:
 
             write_overview(result, self.picture, title, overwrite=self.overwrite)
             yield self.picture
+
+
+def _overlap(output: Path, other: Path) -> bool:
+    """Whether writing one would change the other, also by another name or within a Zarr store."""
+    if output in (other, *other.parents) or (is_zarr(other) and other in output.parents):
+        return True
+    return output.exists() and other.exists() and output.samefile(other)
 
 
 def _is_fits(path: Path) -> bool:

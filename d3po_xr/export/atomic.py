@@ -1,6 +1,8 @@
 """Write beside the target and rename into place, so that no failure costs an earlier output."""
 
+import errno
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -10,6 +12,8 @@ from pathlib import Path
 from .paths import is_zarr
 
 PathLike = str | os.PathLike[str]
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_SHORT_WRITE = r"space|requested and \d+ written|File too large"
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
@@ -36,13 +40,15 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
 def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a path to write a file or folder at; it becomes `path` if the block succeeds."""
     target = check_target(path, overwrite)
-    folder = Path(tempfile.mkdtemp(prefix=".d3po-", suffix=".partial", dir=target.parent))
+    with _naming_a_full_disk(path):
+        folder = Path(tempfile.mkdtemp(prefix=".d3po-", suffix=".partial", dir=target.parent))
     draft, earlier = folder / target.name, folder / "earlier"
     try:
-        yield draft
-        if draft.is_file():
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+        with _naming_a_full_disk(path):
+            yield draft
+            if draft.is_file():
+                with draft.open("rb+") as file:
+                    os.fsync(file.fileno())
         check_target(path, overwrite)  # the target may have appeared during a long write
         if target.exists() and (target.is_dir() or draft.is_dir()):
             target.rename(earlier)  # no portable call swaps folders in one step
@@ -51,3 +57,20 @@ def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
         if earlier.exists() and not target.exists():
             earlier.rename(target)
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _naming_a_full_disk(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # Astropy and NumPy word a short write themselves, with no error number.
+        if error.errno not in _FULL and not re.search(_SHORT_WRITE, str(error)):
+            raise
+        cause = os.strerror(error.errno or errno.ENOSPC)
+        kept = " The earlier one is kept." if os.path.exists(path) else ""
+        full = OSError(
+            f"Cannot write {path}: {cause}. Free some room, or choose another folder.{kept}"
+        )
+        full.errno = error.errno or errno.ENOSPC
+        raise full from error

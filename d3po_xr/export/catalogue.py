@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ..labelling import sky
+from ..labelling.units import clock_attrs
 from .atomic import PathLike, replacing
+from .cards import clock_cards, frame_cards
 from .columns import fits_text, flat_table, table_hdu
 
 if TYPE_CHECKING:
@@ -22,8 +25,10 @@ def to_table(catalogue: xr.Dataset) -> "Table":
     if "source" not in catalogue.dims:
         raise ValueError("This Dataset is not a catalogue: call .d3po.sources() on a result first.")
     table = flat_table(catalogue, "source")
-    if catalogue.attrs.get("frame"):
-        table.meta["frame"] = str(catalogue.attrs["frame"])
+    # A position's column carries its equinox or epoch through any selection of rows.
+    for attrs in (*(column.attrs for column in catalogue.variables.values()), catalogue.attrs):
+        table.meta.update({key: str(attrs[key]) for key in ("frame", "equinox") if attrs.get(key)})
+        table.meta.update(clock_attrs(attrs))
     return table
 
 
@@ -38,7 +43,8 @@ def write_sources(catalogue: xr.Dataset, path: PathLike, overwrite: bool = False
 
 
 def sources_hdu(table: "Table") -> "BinTableHDU":
-    return table_hdu(table, "SOURCES", {k.upper(): fits_text(v) for k, v in table.meta.items()})
+    cards = {"FRAME": fits_text(table.meta["frame"])} if "frame" in table.meta else {}
+    return table_hdu(table, "SOURCES", cards | frame_cards(table.meta) | clock_cards(table.meta))
 
 
 def _write_csv(table: "Table", path: Path) -> None:
@@ -67,10 +73,10 @@ def _write_regions(table: "Table", path: Path) -> None:
     if frame is None or "lon" not in table.colnames:
         raise ValueError("DS9 regions need sky positions, which these data lack. Write .csv.")
     lon, lat = np.asarray(table["lon"]), np.asarray(table["lat"])
-    if frame not in _DS9_FRAMES:
+    if frame not in _DS9_FRAMES or "equinox" in table.meta:
         from astropy.coordinates import SkyCoord
 
-        position = SkyCoord(lon, lat, unit="deg", frame=frame).icrs
+        position = SkyCoord(lon, lat, unit="deg", frame=sky.frame_from_attrs(table.meta)).icrs
         frame, lon, lat = "icrs", position.ra.deg, position.dec.deg
     flags = [name for name in table.colnames if name.startswith(("extended", "blended"))]
     lines = ["# Region file format: DS9 version 4.1", frame]

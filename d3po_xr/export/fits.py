@@ -9,11 +9,14 @@ import numpy as np
 import xarray as xr
 
 from ..labelling import sky
-from ..labelling.healpix import HealpixLayout, healpix_layout
+from ..labelling.healpix import healpix_layout
 from ..labelling.units import even_step
 from .atomic import PathLike, replacing
+from .cards import clock_cards, frame_cards
 from .catalogue import sources_hdu, to_table
 from .columns import fits_text, fits_unit, flat_table, table_hdu
+from .gadf import BandTables
+from .healpix import healpix_tables
 from .store import storable
 
 if TYPE_CHECKING:
@@ -31,13 +34,11 @@ _MAPS = (
     "background",
     "mask",
 )
-_HEALPIX_FRAMES = {"galactic": "G", "icrs": "C", "fk5": "C", "barycentricmeanecliptic": "E"}
 # Attributes named like these would change how the file is read.
 _RESERVED = re.compile(
     r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|END|XTENSION|[PG]COUNT|GROUPS|TFIELDS|BSCALE|BZERO|BLANK"
     r"|EXTNAME|CONTINUE|HIERARCH|COMMENT|HISTORY|CHECKSUM|DATASUM"
 )
-_MOST_COLUMNS = 999
 
 
 def to_fits(
@@ -55,17 +56,21 @@ def to_fits(
     outer = [dim for dim in result["expected"].dims if dim in independent]
 
     hdus = [fits.PrimaryHDU(header=_settings(result))]
+    arrays = {name: _on_grid(result, name, outer) for name in maps}
+    bands, more = BandTables(result, outer), []
     if healpix_layout(result) is None:
-        hdus += [_image(_on_grid(result, name, outer), outer) for name in maps]
         fine = (name for name in ("diffuse_fine", "points_fine") if name in result)
-        hdus += [_image(_fine_map(result, name), outer) for name in fine]
+        arrays |= {name: _fine_map(result, name) for name in fine}
+        hdus += [_image(array, outer, bands) for array in arrays.values()]
     else:
-        hdus.append(_healpix_table(result, maps, outer))
+        skymap, *more = healpix_tables(result, arrays, bands)
+        hdus.append(skymap)
     if axis:
         spectrum = result[[name for name in ("power", "power_std") if name in result]]
         hdus.append(table_hdu(flat_table(spectrum, axis), "SPECTRUM"))
     hdus.append(sources_hdu(to_table(catalogue)))
     hdus += [_labels(result, dim) for dim in outer]
+    hdus += [*more, *bands.tables.values()]
     with replacing(path, overwrite) as draft:
         # A link's target may have another suffix than the name that asks for compression.
         named = draft.with_name("result" + Path(path).suffix.lower())
@@ -83,6 +88,7 @@ def _settings(result: xr.Dataset) -> "fits.Header":
             key = "ATTR_" + key
         numeric = isinstance(value, int | float | np.number) and np.isfinite(value)
         header[key if len(key) <= 8 else f"HIERARCH {key}"] = value if numeric else fits_text(value)
+    header.update(frame_cards(sky.frame_attrs(result)))
     return header
 
 
@@ -103,7 +109,7 @@ def _fine_map(result: xr.Dataset, name: str) -> xr.DataArray:
     return array
 
 
-def _image(array: xr.DataArray, outer: list[Hashable]) -> "fits.ImageHDU":
+def _image(array: xr.DataArray, outer: list[Hashable], bands: BandTables) -> "fits.ImageHDU":
     from astropy.io import fits
 
     header, described = fits.Header(), 0
@@ -119,11 +125,22 @@ def _image(array: xr.DataArray, outer: list[Hashable]) -> "fits.ImageHDU":
             header.update(
                 {f"{key}{number}": v for key, v in _axis(array[dim], dim in outer).items()}
             )
+            if dim not in outer:
+                header.update(clock_cards(_clock_of(array[dim])))
+    if array.ndim - sum(dim in outer for dim in array.dims) == 2:
+        header.update(bands.cards(array))
     if unit := fits_unit(array):
         header["BUNIT"] = unit
     header["BTYPE"] = fits_text(array.attrs.get("long_name", array.name))
     values = array.values.astype(np.uint8) if array.dtype == bool else array.values
     return fits.ImageHDU(values, header, name=str(array.name).upper())
+
+
+def _clock_of(coordinate: xr.DataArray) -> dict[Any, Any]:
+    if coordinate.dtype.kind != "M":
+        return coordinate.attrs
+    days = (coordinate.values[0] - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+    return {"mjd_at_zero": days, "time_system": "UTC"}
 
 
 def _axis(coordinate: xr.DataArray, indexed: bool) -> dict[str, Any]:
@@ -136,41 +153,6 @@ def _axis(coordinate: xr.DataArray, indexed: bool) -> dict[str, Any]:
     if coordinate.dtype.kind in "mM":
         return cards | {"CUNIT": "s", "CNAME": f"time since {coordinate.values[0]}"}
     return cards | {"CRVAL": float(coordinate[0]), "CUNIT": fits_unit(coordinate)}
-
-
-def _healpix_table(result: xr.Dataset, maps: list[str], outer: list[Hashable]) -> Any:
-    layout = healpix_layout(result)
-    assert layout is not None
-    columns = xr.Dataset({name: _on_grid(result, name, outer) for name in maps})
-    columns = columns.drop_vars([c for c in columns.coords if layout.dim in columns[c].dims])
-    whole = layout.cell_ids.size == 12 * layout.nside**2
-    if not whole:
-        columns = columns.assign_coords(pixel=(layout.dim, layout.cell_ids))
-    table = flat_table(columns.isel({layout.dim: np.argsort(layout.cell_ids)}), layout.dim)
-    if len(table.columns) > _MOST_COLUMNS:
-        raise ValueError(
-            f"These maps need {len(table.columns)} columns and FITS allows {_MOST_COLUMNS}. "
-            "Select fewer bands, or use .d3po.save()."
-        )
-    if "mask" in maps:  # healpy reads numbers only
-        for name in (name for name in table.colnames if table[name].dtype == bool):
-            table[name] = table[name].astype(np.int16)
-    return table_hdu(table, "SKYMAP", _healpix_cards(layout, whole, sky.frame(result)))
-
-
-def _healpix_cards(layout: HealpixLayout, whole: bool, frame: str | None) -> dict[str, Any]:
-    cards = {
-        "PIXTYPE": "HEALPIX",
-        "ORDERING": "NESTED" if layout.nested else "RING",
-        "NSIDE": layout.nside,
-        "INDXSCHM": "IMPLICIT" if whole else "EXPLICIT",
-        "OBJECT": "FULLSKY" if whole else "PARTIAL",
-    }
-    if whole:
-        cards |= {"FIRSTPIX": 0, "LASTPIX": layout.cell_ids.size - 1}
-    if frame in _HEALPIX_FRAMES:
-        cards["COORDSYS"] = _HEALPIX_FRAMES[frame]
-    return cards
 
 
 def _labels(result: xr.Dataset, dim: Hashable) -> "fits.BinTableHDU":

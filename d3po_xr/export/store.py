@@ -1,9 +1,10 @@
 """Datasets in netCDF and Zarr, the two formats from which a result can be opened again."""
 
+import io
 import json
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -27,7 +28,53 @@ def save(result: xr.Dataset, path: PathLike, overwrite: bool = False) -> None:
         else:
             # Lazy work is done first: workers elsewhere cannot share one HDF5 file.
             plain = storable(result).compute()
-            plain.assign_attrs(_verdict(plain)).to_netcdf(draft, engine="h5netcdf")
+            with _Spilling(draft) as file:
+                plain.assign_attrs(_verdict(plain)).to_netcdf(cast(Any, file), engine="h5netcdf")
+
+
+class _Spilling(io.RawIOBase):
+    """A file whose writes never fail until it is closed, since HDF5 crashes if one does.
+
+    From the first failure on, the bytes are kept in memory, so that the library can finish.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._disk = path.open("w+b", buffering=0)
+        self._file: Any = self._disk
+        self._error: OSError | None = None
+
+    def _spill(self, error: OSError) -> None:
+        at = self._file.tell()
+        self._file.seek(0)
+        self._file, self._error = io.BytesIO(self._file.read()), error
+        self._file.seek(at)
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        while rest.nbytes:
+            try:
+                rest = rest[self._file.write(rest) :]
+            except OSError as error:
+                self._spill(error)
+        return whole.nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return int(self._file.truncate(size))
+        except OSError as error:
+            self._spill(error)
+            return int(self._file.truncate(size))
+
+    def readinto(self, buffer: Any) -> int:
+        return int(self._file.readinto(buffer))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self._file.seek(offset, whence))
+
+    def __exit__(self, *_: Any) -> None:
+        self._disk.close()
+        if self._error is not None:
+            raise self._error
 
 
 def write_zarr(result: xr.Dataset, path: Path) -> None:
