@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import ndimage
 
 from d3po_xr import simulate
-from d3po_xr.labelling.kernels import planar_kernel
+from d3po_xr.psf.kernels import planar_kernel
 from d3po_xr.simulation import paper_1d, paper_2d
 
 SIDE = 192

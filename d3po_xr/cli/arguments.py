@@ -89,6 +89,7 @@ def in_shell_terms(message: str) -> str:
     """A message of the Python interface, with its arguments spelt as options."""
     message = message.replace("overwrite=True (--overwrite on the command line)", "--overwrite")
     message = message.replace("start=result", "--start and the result's file")
+    message = re.sub(rf"\b({'|'.join(ROLES)})=False", r"--\1 none", message)
     known = "|".join(
         (*ROLES, "hdu band energy region nside pixel_size time_bin grid time psf_centre dims")
         + ("ordering frame spectral_index over draws max_cycles",)
@@ -103,7 +104,8 @@ def in_shell_terms(message: str) -> str:
 def _add_instrument(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "instrument",
-        "A file or a number; 'none' leaves out what the file of the counts brings.\n"
+        "A file or a number; 'none' leaves out what the file of the counts brings,\n"
+        "or for --psf the mission's own.\n"
         "Repeat an option to give each of several observations its own.",
     )
     add, psf = group.add_argument, group.add_mutually_exclusive_group().add_argument
@@ -111,7 +113,7 @@ def _add_instrument(parser: argparse.ArgumentParser) -> None:
     add("--exposure", **each, help="in any unit; 0 is unobserved")
     add("--background", **each, help="known expected counts")
     add("--mask", **each, help="1 means use; or a DS9 or CIAO region file")
-    psf("--psf", **each, help="a kernel or a radial table")
+    psf("--psf", **each, help="a kernel, a radial table, a size map, or a mission as in xmm-pn")
     psf("--psf-fwhm", metavar="W", help="a Gaussian PSF; in pixels, or as in 0.1deg")
     psf("--psf-sigma", metavar="W", help="a Gaussian PSF by its standard deviation")
     psf("--psf-king", nargs="+", metavar="P", help="a King PSF: CORE_RADIUS [INDEX [RADIUS]]")

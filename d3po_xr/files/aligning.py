@@ -34,8 +34,8 @@ def align(observations: Sequence[xr.Dataset], *, seed: int = 0) -> xr.Dataset:
         raise ValueError("align needs a list of observations, as read gives them.")
     for ds in observations:
         check_observation(ds)
-        if "observation" in ds.dims or any(str(dim).startswith("node_") for dim in ds.dims):
-            raise ValueError("align takes single observations, each with one PSF for its field.")
+        if "observation" in ds.dims:
+            raise ValueError("align takes single observations, and no joint ones.")
     looks = _compatible([_counts_with_frame(ds) for ds in observations])
     counts = [ds["counts"] for ds in looks]
     rng = np.random.default_rng(seed)

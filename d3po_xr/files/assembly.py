@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Callable, Hashable, Mapping
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from ..labelling import sky
 from ..labelling.limits import check_size
 from ..labelling.observation import check_observation
 from ..labelling.units import conversion, real_units, units_of
+from ..psf.missions import mission_names
 from .conventions.footprints import Places, contains, is_region, pixels_of, region_axes
 from .conventions.units import counts_from_map, is_rate, whole_counts
 from .conventions.unobserved import warn_of_photons_outside
@@ -24,7 +26,9 @@ from .gridding.weighting import check_energies
 from .layers import Hints, grid_dims, warn
 from .opening.fitsfile import Part
 from .opening.locating import Found, array_units, locate
+from .psfs.headers import instruments, over_image, published_psf
 from .psfs.images import read_psf
+from .psfs.sizes import is_size_map, read_size_map
 from .psfs.tables import exposure_beside
 
 _LONG_NAMES = {
@@ -49,7 +53,8 @@ class Responses:
     spectral_index: float
     #: The live time in seconds, which is the exposure if there is no better.
     live: xr.DataArray | None = None
-    header: Part | None = None
+    #: The HDUs that the counts come from.
+    headers: Sequence[Part] = ()
     #: What the counts were cut to, and the places against which shapes are tested.
     region: Any = None
     places: Callable[[xr.DataArray], Places] | None = None
@@ -75,7 +80,8 @@ def assemble(
     """The observation of `counts`, which are the part `cut` of the file's `whole` grid."""
     check_size(counts.shape, f"The image in {counts.name}")
     target = Target(whole, counts, cut, responses.hints, responses.spectral_index)
-    psf = next((locate(source, "psf", stack) for source in responses.of("psf")), None)
+    named = _named_mission(responses.given["psf"])
+    psf = next((locate(source, "psf", stack) for source in responses.of("psf") if not named), None)
     exposure = _exposure(target, responses, psf, stack)
     live = None if responses.live is None else responses.live.variable
 
@@ -112,8 +118,11 @@ def assemble(
     if masks:
         usable = functools.reduce(operator.and_, masks).set_dims(dict(counts.sizes))
         ds["mask"] = (counts.dims, np.array(usable.transpose(*counts.dims).values))
-    if psf is not None:
-        ds["psf"] = _psf(psf, ds, target, responses)
+    if (
+        responses.given["psf"] is not False
+        and (blur := _psf(psf, named, ds, target, responses)) is not None
+    ):
+        ds["psf"] = blur
     return ds.assign_attrs(sky.frame_attrs(counts))
 
 
@@ -127,7 +136,11 @@ def finish(ds: xr.Dataset, attrs: Mapping[str, Any], exposure_first: bool) -> xr
     if exposure_first:
         ds.attrs["exposure_first"] = 1
     for name in _LONG_NAMES.keys() & ds.data_vars.keys():
-        kept = {key: ds[name].attrs[key] for key in ("units", "centre") if ds[name].attrs.get(key)}
+        kept = {
+            key: ds[name].attrs[key]
+            for key in ("units", "centre", "mission")
+            if ds[name].attrs.get(key)
+        }
         ds[name].attrs = {"long_name": _LONG_NAMES[name], **kept}
     check_observation(ds)
     if "background" in ds:  # what validation lets pass is rounding, or lies under the mask
@@ -201,7 +214,7 @@ def _background(
         return expected_counts(layer, units, target, live)
     counts = target.counts.variable
     readings = []
-    for guess in dict.fromkeys([units or implied_units(found, responses.header), units]):
+    for guess in dict.fromkeys([units or implied_units(found, responses.headers), units]):
         try:
             readings.append(expected_counts(layer, guess, target, live))
         except ValueError:
@@ -215,7 +228,33 @@ def _background(
     return background
 
 
-def _psf(found: Found, ds: xr.Dataset, target: Target, responses: Responses) -> xr.DataArray:
+def _named_mission(psf: Any) -> list[str]:
+    """The published PSFs that `psf=` names, unless there is a file of that name."""
+    return mission_names(psf) if isinstance(psf, str) and not os.path.exists(psf) else []
+
+
+def _psf(
+    found: Found | None, named: list[str], ds: xr.Dataset, target: Target, responses: Responses
+) -> xr.DataArray | None:
+    """The PSF from what was `found`, or else that of the mission that was `named` or is stated."""
+    counts, parts, used = target.counts, responses.headers, None
+    if dims := sky.sky_dims(counts):
+        for name in {"mask", "exposure"} & ds.data_vars.keys():
+            seen = (ds[name].variable > 0).transpose(..., *dims).values
+            seen = seen.reshape(-1, *seen.shape[-2:]).max(axis=0)
+            used = seen if used is None else used & seen
+    if isinstance(found, Part) and is_size_map(found):
+        return read_size_map(found, target, used)
+    psf: xr.DataArray | None = None
+    if found is not None:
+        psf = _read_psf(found, ds, target, responses)
+    elif named or (parts and all(map(instruments, parts))):
+        names = named or [name for part in parts for name in instruments(part)]
+        psf = published_psf(names, parts, counts, target.spectral_index, asked=bool(named))
+    return None if psf is None else over_image(psf, parts, counts, used)
+
+
+def _read_psf(found: Found, ds: xr.Dataset, target: Target, responses: Responses) -> xr.DataArray:
     """The PSF. A band that is wholly masked need have none, and borrows its neighbour's."""
     counts, nearest = target.counts, None
     if "band" in counts.dims and "mask" in ds:

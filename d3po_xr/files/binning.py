@@ -135,7 +135,7 @@ def read_events(
             psf_centre,
             spectral_index,
             live=live if live.any() else None,
-            header=events.first.part,
+            headers=[table.part for table in events.tables],
             region=region if time_bin is None else None,
             places=places,
         )

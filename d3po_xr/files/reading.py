@@ -60,10 +60,12 @@ def read(
     counts, exposure, psf, background, mask
         Each a path (FITS, netCDF, Zarr, .npy or text; "file.fits[NAME]" names an HDU or a
         column), an array, or a number. Maps on other grids or energies are brought to those of
-        the counts. A number for `psf` is a Gaussian's FWHM in pixels. None takes what the file of
-        the counts brings, and False leaves that out. A mask may also be a DS9 or CIAO region file
-        or a `regions` object; what the file flags as bad stays masked beside it. Lists of paths are
-        several observations of one sky, which `align` joins.
+        the counts. None takes what the file of the counts brings, and False leaves that out.
+        Lists of paths are several observations of one sky, which `align` joins.
+
+        A number for `psf` is a Gaussian's FWHM in pixels, and a name such as "xmm-pn" is that of
+        `psf.mission`, which is the default for an instrument that the header names. A mask may be
+        a DS9 or CIAO region file or a `regions` object; what the file flags as bad stays masked.
     hdu
         The name or number of the HDU that holds the counts.
     band
@@ -122,7 +124,9 @@ def read(
             offered["selection"] = [inside]
         seconds = live_seconds(part) if part and found is part else None
         live = xr.DataArray(seconds, attrs={"units": "s"}) if seconds else None
-        responses = Responses(given, offered, hints, psf_centre, spectral_index, live, part, region)
+        responses = Responses(
+            given, offered, hints, psf_centre, spectral_index, live, [part] if part else [], region
+        )
         ds = assemble(whole, selected, cut, responses, stack)
         if isinstance(file, xr.Dataset) and "band" not in whole.dims and nside is None:
             for truth in sorted({"true_diffuse", "true_points"} & file.data_vars.keys()):

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import xarray as xr
 
+from ..psf.kernels import checked_values
 from .healpix import healpix_layout
-from .kernels import checked_values
 from .limits import MAX_FIT_PIXELS, check_nside, check_size
 from .units import even_step
 

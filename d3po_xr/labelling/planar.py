@@ -11,7 +11,8 @@ import xarray as xr
 
 from ..grids.base import Array, Blur
 from ..grids.regular import RegularBlur, RegularGrid, padded_shape
-from .kernels import planar_kernel
+from ..psf.field import across_field
+from ..psf.kernels import planar_kernel
 from .layout import Layout
 from .units import conversion, even_step, step_units, units_of
 
@@ -76,6 +77,7 @@ class PlanarLayout(Layout):
         nodes = [np.zeros(1)] * len(self.axes)
         parts = [np.ones((1,) * len(self.axes))]
         if psf is not None:
+            psf = across_field(psf, self.ds, self.axes)
             names = {f"node_{dim}": axis for axis, dim in enumerate(self.axes)}
             for name in (str(dim) for dim in psf.dims if str(dim).startswith("node_")):
                 if name not in names or name not in psf.coords:

@@ -11,8 +11,9 @@ import xarray as xr
 from ..grids.base import Array, Blur
 from ..grids.sphere import SphereGrid
 from ..grids.sphere_blur import SphereBlur
+from ..psf.field import field_mean
+from ..psf.kernels import radial_profile
 from .healpix import HealpixLayout
-from .kernels import radial_profile
 from .layout import Layout
 
 
@@ -38,7 +39,7 @@ class SphericalLayout(Layout):
             raise ValueError(
                 "A PSF may vary over a plane only; give the sphere one radial profile."
             )
-        return SphereBlur(self.grid, *radial_profile(psf, self.grid.nside))
+        return SphereBlur(self.grid, *radial_profile(field_mean(psf), self.grid.nside))
 
     def extend(self, field: Array) -> Array:
         extended = np.full(self.grid.size, np.median(field[self.grid.inside]))

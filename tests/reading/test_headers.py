@@ -9,8 +9,8 @@ from samples import ebounds, gtpsf, healpix_table, image, photons, sky_header, t
 
 import d3po_xr
 from d3po_xr import read, read_events
-from d3po_xr.labelling.kernels import radial_profile
 from d3po_xr.labelling.result import flux_units
+from d3po_xr.psf.kernels import radial_profile
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
@@ -194,7 +194,7 @@ def test_energies_select_the_channels_of_more_missions(
     cards = {"TELESCOP": telescope, "INSTRUME": instrument}
     path = events(tmp_path / "a.fits", channels * 0.1, columns={"PI": channels + first}, **cards)
     middles = (channels + 0.5) * width
-    ds = read_events(path, nside=1, energy=("0.5 keV", "2 keV"))
+    ds = read_events(path, nside=1, energy=("0.5 keV", "2 keV"), psf=False)
     assert ds["counts"].sum() == np.sum((middles >= 0.5) & (middles < 2))
 
 
@@ -213,7 +213,7 @@ def test_a_map_for_other_energies_is_not_applied_in_silence(tmp_path):
     cut = {"DSTYP1": "ENERGY", "DSUNI1": "MeV", "DSVAL1": "100:900", "TELESCOP": "GLAST"}
     path = events(tmp_path / "e.fits", [1.0], columns={"ENERGY": [200.0]}, **cut)
     with pytest.warns(UserWarning, match="was cut to 100 to 900 MeV"):
-        read_events(path, nside=1, energy=("30 MeV", "0.9 GeV"))
+        read_events(path, nside=1, energy=("30 MeV", "0.9 GeV"), psf=False)
 
 
 def test_a_logarithmic_energy_axis(tmp_path):
@@ -329,7 +329,7 @@ def test_a_gammapy_dataset_with_no_psf_in_a_masked_band(axis, tmp_path):
 def test_a_hint_never_names_a_model_as_the_counts(tmp_path):
     model, counts = fits.ImageHDU(RNG.random((3, *SHAPE)), HEADER, "galdiff"), photons(2, *SHAPE)
     path = image(tmp_path / "a.fits", counts, headed(TELESCOP="GLAST"), ebounds(EDGES), model)
-    np.testing.assert_array_equal(read(path)["counts"], counts)
+    np.testing.assert_array_equal(read(path, psf=False)["counts"], counts)
     path = write(tmp_path / "a.fits", model, fits.ImageHDU(counts, name="SOFT"), model.copy())
     with pytest.raises(ValueError, match=r"a.fits\[2\]"):
         read(path)

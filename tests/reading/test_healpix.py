@@ -10,7 +10,7 @@ from samples import ebounds, gaussian_kernel, healpix_table, image, photons, sky
 
 from d3po_xr import psf, read
 from d3po_xr.labelling.healpix import healpix_layout
-from d3po_xr.labelling.kernels import radial_profile
+from d3po_xr.psf.kernels import radial_profile
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NSIDE = 16

@@ -26,14 +26,11 @@ def test_an_erosita_image_that_carries_its_events(tmp_path):
     assert read_events(path, time_bin=10)["counts"].values.tolist() == [78, 81, 82, 81, 78]
 
 
-def test_a_chandra_image_states_its_band_and_its_psf_map_is_no_kernel(tmp_path):
+def test_a_chandra_image_states_its_band(tmp_path):
     cut = {"DSTYP2": "energy", "DSVAL2": "500:7000", "DSUNIT2": "eV"}
     path = image(tmp_path / "a.img", COUNTS, fits.Header({**HEADER, **cut}))
     ds = read(path)
     assert (ds["energy_min"], ds["energy_max"], ds["energy"].units) == (500, 7000, "eV")
-    sizes = image(tmp_path / "a.psfmap", COUNTS / 9, fits.Header({**HEADER, "BUNIT": "arcsec"}))
-    with pytest.raises(ValueError, match="PSF's size, not its image"):
-        read(path, psf=sizes)
 
 
 @pytest.mark.parametrize(

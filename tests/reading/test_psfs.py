@@ -9,7 +9,7 @@ from samples import gaussian_kernel, gtpsf, image, moments, sky_header
 from scipy.special import erf
 
 from d3po_xr import psf, read
-from d3po_xr.labelling.kernels import radial_profile
+from d3po_xr.psf.kernels import radial_profile
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SHAPE, SOURCE = (41, 47), (20, 25)

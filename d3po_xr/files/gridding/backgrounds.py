@@ -1,5 +1,6 @@
 """Backgrounds as expected counts, whatever they are given per."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,9 +42,9 @@ def expected_counts(
     return placed
 
 
-def implied_units(part: Part, counts: Part | None) -> str:
+def implied_units(part: Part, counts: Sequence[Part]) -> str:
     """The units of a background that states none. Of ctools' cubes, only a model has good times."""
-    ctools = counts is not None and counts.sibling("WEIGHTS") and counts.sibling("EBOUNDS")
+    ctools = any(own.sibling("WEIGHTS") and own.sibling("EBOUNDS") for own in counts)
     plain = len(part.hdus) == 2 and part.sibling("EBOUNDS", "ENERGIES")
     return _CTOOLS if ctools and plain else ""
 

@@ -8,10 +8,10 @@ import xarray as xr
 
 from ...labelling import sky
 from ...labelling.healpix import healpix_layout
-from ...labelling.kernels import RADIAL, checked_values, core_position
 from ...labelling.limits import MAX_FIT_PIXELS, check_size
 from ...labelling.units import degrees_per, even_step, step_units, unit_name, units_of
-from ...psf import gaussian
+from ...psf.kernels import RADIAL, checked_values, core_position
+from ...psf.shapes import gaussian
 from .. import geometry
 from ..formats.unpacking import as_layer
 from ..gridding.weighting import check_energies, to_bands
@@ -38,13 +38,10 @@ def read_psf(
         layer = read_profiles(found, counts)
     else:
         layer = as_layer(found, "psf", hints)
-        units = found.word("BUNIT").lower() if isinstance(found, Part) else ""
-        units = units or (units_of(layer) if isinstance(layer, xr.DataArray) else "")
-        if layer.ndim > 1 and (degrees_per(units) or units in ("logical", "physical")):
+        if isinstance(layer, xr.DataArray) and layer.ndim > 1 and degrees_per(units_of(layer)):
             raise ValueError(
-                f"{getattr(layer, 'name', 'The PSF')} is in {units} units: a map of the PSF's "
-                "size, not its image. Give a simulated image of a point source, or a width, as in "
-                "psf.gaussian('1 arcsec')."
+                f"{layer.name} is in {units_of(layer)}: a map of the PSF's size, not its image. "
+                "Give it as the FITS image that mkpsfmap wrote, or give a kernel."
             )
     if layer.ndim == 0:
         return gaussian(float(layer), units=getattr(layer, "attrs", {}).get("units"))

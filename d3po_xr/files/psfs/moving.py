@@ -1,5 +1,6 @@
 """PSFs as they appear once their photons have moved to another grid."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import xarray as xr
 
 from ...labelling import sky
 from ...labelling.healpix import healpix_layout
-from ...labelling.kernels import RADIAL, azimuthal_average, planar_kernel, radial_profile
 from ...labelling.units import units_of
+from ...psf.field import across_field, field_mean, tents
+from ...psf.kernels import RADIAL, azimuthal_average, planar_kernel, radial_profile
 from .. import geometry
 from ..layers import grid_dims
 
 _FINE = 5  # kernels are turned and shifted on pixels this many times finer
+_MOST_NODES = 7  # along each axis
 
 
 def per_band(psf: xr.DataArray, convert: Any) -> xr.DataArray:
@@ -23,6 +26,7 @@ def per_band(psf: xr.DataArray, convert: Any) -> xr.DataArray:
 
 
 def profile_in_degrees(psf: xr.DataArray, counts: xr.DataArray) -> xr.DataArray:
+    psf = field_mean(psf)
     psf = psf if RADIAL in psf.dims else azimuthal_average(psf)
     if units_of(psf[RADIAL]) == "pixel":
         degrees = psf[RADIAL].values * geometry.pixel_degrees(counts)
@@ -46,12 +50,14 @@ def common_psfs(looks: list[xr.Dataset], grid: xr.DataArray, maps: list[Any]) ->
         theta = np.unique(np.concatenate([profile[RADIAL] for profile in profiles]))
         resampled = [profile.interp({RADIAL: theta}).fillna(0) for profile in profiles]
         return xr.concat(resampled, "observation", data_vars="all")
+    psfs = [
+        across_field(ds.get("psf", xr.DataArray([1.0], dims="psf_x")), ds, _axes(ds))
+        for ds in looks
+    ]
+    nodes = _common_nodes(psfs, looks, grid)
     kernels = [
-        per_band(
-            ds.get("psf", xr.DataArray([1.0], dims="psf_x")),
-            lambda psf, ds=ds, m=m: _kernel_on(psf, ds, grid, m),
-        )
-        for ds, m in zip(looks, maps, strict=True)
+        _on_nodes(psf, ds, grid, nodes, psf_map)
+        for psf, ds, psf_map in zip(psfs, looks, maps, strict=True)
     ]
     joint = xr.concat(kernels, "observation", join="outer", fill_value=0)
     for dim in grid_dims(grid):
@@ -59,12 +65,90 @@ def common_psfs(looks: list[xr.Dataset], grid: xr.DataArray, maps: list[Any]) ->
             offsets = joint[f"psf_{dim}"].values * geometry.pixel_step(grid[dim])
             attrs = {key: grid[dim].attrs[key] for key in ("units", "axis")}
             joint = joint.assign_coords({f"psf_{dim}": (f"psf_{dim}", offsets, attrs)})
-    return joint.assign_attrs(centre="given")
+    missions = dict.fromkeys(psf.attrs["mission"] for psf in psfs if "mission" in psf.attrs)
+    for dim, where in nodes.items():
+        joint.coords[f"node_{dim}"] = (f"node_{dim}", where, {"units": units_of(grid[dim])})
+    return joint.assign_attrs(centre="given", mission=", ".join(missions))
+
+
+def _axes(ds: xr.Dataset) -> Sequence[Hashable]:
+    return sky.sky_dims(ds) or grid_dims(ds["counts"])
+
+
+def _common_nodes(
+    psfs: list[xr.DataArray], looks: list[xr.Dataset], grid: xr.DataArray
+) -> dict[Hashable, np.ndarray]:
+    """Positions on the grid about as close together as the nodes of any observation; or none."""
+    ends, spacings = [], []
+    for psf, ds in zip(psfs, looks, strict=True):
+        names = {dim: f"node_{dim}" for dim in _axes(ds)}
+        if set(names.values()) & set(psf.dims):
+            if not sky.sky_dims(grid):
+                raise ValueError("align needs a WCS to place PSFs that change across the field.")
+            own = [
+                psf[name].values if name in psf.dims else ds[dim].values[[0, -1]]
+                for dim, name in names.items()
+            ]
+            moved = _moved_points(
+                dict(zip(names, np.meshgrid(*own, indexing="ij"), strict=True)), ds, grid
+            )
+            ends.append([[moved[dim].min(), moved[dim].max()] for dim in grid_dims(grid)])
+            spacings.append(np.ptp(ends[-1], axis=1) / (max(map(len, own)) - 1))
+    if not ends:
+        return {}
+    low, high = np.min(ends, axis=(0, 2)), np.max(ends, axis=(0, 2))
+    counts = np.rint((high - low) / np.min(spacings, axis=0)).clip(1, _MOST_NODES - 1) + 1
+    return {
+        dim: np.linspace(a, b, int(count))
+        for dim, a, b, count in zip(grid_dims(grid), low, high, counts, strict=True)
+    }
+
+
+def _moved_points(where: Mapping[Any, np.ndarray], source: Any, target: Any) -> dict[Any, Any]:
+    """Coordinate values on one image as those on another."""
+    world = sky.to_sky(source, where)
+    assert world is not None
+    frames = sky.astropy_frame(source), sky.astropy_frame(target)
+    return sky.from_sky(target, *geometry.change_frame(world, *frames))
+
+
+def _on_nodes(
+    psf: xr.DataArray,
+    ds: xr.Dataset,
+    grid: xr.DataArray,
+    nodes: dict[Hashable, np.ndarray],
+    psf_map: Any,
+) -> xr.DataArray:
+    """The kernels of one observation at the common nodes."""
+
+    def kernel(one: xr.DataArray) -> xr.DataArray:
+        return per_band(one, lambda plane: _kernel_on(plane, ds, grid, psf_map))
+
+    own = [dim for dim in _axes(ds) if f"node_{dim}" in psf.dims]
+    names = [f"node_{dim}" for dim in nodes]
+    shape = [where.size for where in nodes.values()]
+    if not own:
+        return kernel(psf).expand_dims(dict(zip(names, shape, strict=True)))
+    mesh = np.meshgrid(*nodes.values(), indexing="ij")
+    where = _moved_points(dict(zip(nodes, mesh, strict=True)), grid, ds)
+    kernels = []
+    for index in np.ndindex(*shape):
+        here = psf
+        for dim in own:
+            here = here.sortby(f"node_{dim}")
+            shares = tents(where[dim][index], here[f"node_{dim}"].values)
+            here = here.weighted(xr.DataArray(shares, dims=f"node_{dim}")).sum(
+                f"node_{dim}", keep_attrs=True
+            )
+        kernels.append(kernel(here))
+    stacked = xr.concat(kernels, "node", join="outer", fill_value=0)
+    values = stacked.values.reshape(*shape, *stacked.shape[1:])
+    return xr.DataArray(values, stacked.coords, (*names, *stacked.dims[1:]))
 
 
 def _kernel_on(psf: xr.DataArray, ds: xr.Dataset, grid: xr.DataArray, psf_map: Any) -> xr.DataArray:
     """One PSF as the moved photons show it, on whole-pixel offsets of the grid."""
-    dims = sky.sky_dims(ds) or grid_dims(ds["counts"])
+    dims = _axes(ds)
     kernel = planar_kernel(psf, ds, dims)
     if psf_map is not None:
         jacobian, shift = psf_map

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ...labelling import sky
-from ...labelling.kernels import RADIAL
 from ...labelling.limits import check_size
+from ...psf.kernels import RADIAL
 from .. import geometry
 from ..conventions.energies import energy_coords, table_energies
 from ..conventions.frames import celestial_wcs

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .labelling.units import conversion
-
-__all__ = ["gaussian", "king"]
+from ..labelling.units import conversion
 
 
 def gaussian(fwhm: Any = None, *, sigma: Any = None, units: str | None = None) -> xr.DataArray:
