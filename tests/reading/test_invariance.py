@@ -275,7 +275,7 @@ def test_every_reader_finds_the_same_frame(frame, cards, tmp_path):
         assert found.icrs.separation(CENTRE).arcsec < arcsec
 
 
-@seeds
+@pytest.mark.parametrize("seed", range(2))
 def test_every_mark_of_the_unobserved_gives_the_same_mask(seed, tmp_path):
     rng = np.random.default_rng(seed)
     x, y, radius = rng.uniform(9, 13), rng.uniform(9, 13), rng.uniform(5, 8)

@@ -23,7 +23,7 @@ CENTRE = SkyCoord(150, 60, unit="deg")
 CIAO = "# Region file format: CIAO version 1.0\n"
 SECTOR = (np.radians(10) < ANGLE) & (np.radians(100) > ANGLE)
 CASES = {
-    'fk5\ncircle(150,60,18") # color=red text={a;b}': RADIUS < 5,
+    'fk5\ncircle(150,60,18") # color=red text={a;b} font="c;d"': RADIUS < 5,
     "icrs; -circle 10:00:00 +60:00:00 0.005": RADIUS > 5,
     f"galactic;circle({CENTRE.galactic.l.deg},{CENTRE.galactic.b.deg},5i)": RADIUS < 5,
     "image\n-circle(25.5,20.5,3)\ncircle(25.5,20.5,9)\npoint(3,3)": (RADIUS > 3) & (RADIUS < 9),
@@ -67,7 +67,7 @@ def test_objects_of_the_regions_package(ds):
     ring = (RADIUS > 3) & (RADIUS < 9)
     for region in (
         regions.Regions([disc, hole]),
-        [hole, disc],
+        [hole, disc, regions.TextSkyRegion(CENTRE, "a label")],
         disc ^ regions.CircleSkyRegion(CENTRE, 10.8 * u.arcsec),
     ):
         np.testing.assert_array_equal(region_mask(ds, region), ring)

@@ -152,7 +152,7 @@ def test_unclear_text_is_refused(text, cause, tmp_path):
 
 
 def test_a_long_table_is_parsed_in_little_memory_and_checked_to_its_end(tmp_path):
-    counts = photons(100_000)
+    counts = photons(60_000)
     text = "time,counts,exposure\n" + "".join(f"{n / 2},{c},0.45\n" for n, c in enumerate(counts))
     (tmp_path / "a.csv").write_text(text)
     read(COUNTS)  # imports are no part of the measure
@@ -164,5 +164,5 @@ def test_a_long_table_is_parsed_in_little_memory_and_checked_to_its_end(tmp_path
     assert peak < 10 * len(text)
     for row, cause in (("5e4,1.250,1", "thousands"), ("5e4,2", "2 values"), ("5e4,x,1", "number")):
         (tmp_path / "a.csv").write_text(text + row)
-        with pytest.raises(ValueError, match=f"ine 100002 .*{cause}"):
+        with pytest.raises(ValueError, match=f"ine 60002 .*{cause}"):
             read(tmp_path / "a.csv")

@@ -103,8 +103,10 @@ def column_times(part: Part, name: str) -> np.ndarray:
 
 def header_time(part: Part, key: str, unit_of: Part | None = None) -> float | None:
     """A time in seconds from a keyword, or from its pair of whole and fractional parts."""
-    scale = seconds_per(unit_of or part)
     whole, fraction = (part.real(key[:7] + letter) for letter in "IF")
+    if not (whole or fraction or part.real(key)):
+        return part.real(key)
+    scale = seconds_per(unit_of or part)
     if whole or fraction:
         return (whole or 0) * scale + (fraction or 0) * scale
     return keyword_in(part, key, "s", f"{scale} s")

@@ -90,7 +90,8 @@ def table_energies(table: Part, rows: Any = slice(None)) -> dict[str, xr.Variabl
 
 def stated_energies(part: Part, count: int = 1) -> dict[str, xr.Variable]:
     """The energies of a file's bands by its keywords, or by the cut that made its one band."""
-    units = unit_name(part.keyword("EUNIT"), "keV")
+    usual = _usual_units(part)
+    units = unit_name(part.keyword("EUNIT"), usual if usual in ("MeV", "TeV") else "keV")
     numbered = [str(n) for n in range(1, count + 1)]
     for stems, suffixes in itertools.product(_RANGE_KEYS, [[""], numbered][count > 1 :]):
         stated = [[keyword_in(part, stem + n, units) for n in suffixes] for stem in stems]

@@ -184,9 +184,10 @@ def _shapes(region: Any, places: Places) -> Shapes:
     shapes = [
         Shape(a, "image" if isinstance(a, PixelRegion) else "sky", bool(a.meta.get("include", 1)))
         for a in ([region] if isinstance(region, Region) else region)
+        if not type(a).__name__.startswith(("Point", "Line", "Text"))
     ]
     if not shapes:
-        raise ValueError("The list of regions is empty.")
+        raise ValueError("The regions hold no shape with an area, such as a circle.")
     return Shapes.listed(shapes)
 
 

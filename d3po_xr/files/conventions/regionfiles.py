@@ -141,7 +141,7 @@ def table_as_text(table: Part) -> str:
 def _statements(text: str) -> Iterator[tuple[int, str, str]]:
     """Each statement in lower case, with its line number and the remark that follows it."""
     for number, line in enumerate(text.lower().splitlines(), 1):
-        for part in re.sub(r"\{.*?\}", "", line).split(";"):
+        for part in re.sub(r"\{.*?\}|(?<==)([\"']).*?\1", "", line).split(";"):
             statement, _, remark = part.partition("#")
             if remark and not statement.strip():
                 break

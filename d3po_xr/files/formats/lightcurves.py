@@ -53,7 +53,8 @@ def read_light_curve(part: Part) -> xr.Dataset:
         looked, units = per_bin("EXPOSURE", 0) * (seconds or 1), "s" if seconds else units
         live = looked
     else:
-        looked = np.minimum(looked, in_good_time)
+        # A FRACEXP below 1 has the gaps in it already.
+        looked = np.where(looked < widths, looked, looked * (in_good_time / widths))
         live = looked * (per_bin("DEADC", 1) if part.find("DEADC") else live_fraction(part))
         live = live * (per_bin("VIGNET", 1) if part.find("VIGNET") else part.number("VIGNET") or 1)
 

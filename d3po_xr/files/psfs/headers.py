@@ -73,7 +73,7 @@ def published_psf(
         problem = f"The PSF of {title} depends on energy, and {counts.name} states none."
         if asked:
             raise ValueError(f"{problem} Give energy=(low, high).")
-        warn(f"{problem} Give energy=(low, high) or psf=; psf=False fits with none.")
+        warn(f"{problem} Give energy=(low, high) or psf=; psf=False does without.")
         return None
     bands = np.full((1, 2), missions[0].typical) if bands is None else bands
     psf = table(names, bands, index)
@@ -88,7 +88,7 @@ def published_psf(
         rough = "a rough model" if any(one.rough for one in missions) else "the published model"
         warn(
             f"No PSF was given, so {rough} for {title} at {span} {units} is used. psf= gives "
-            "another, and psf=False none."
+            "another, and psf=False declines it."
         )
     return psf
 
