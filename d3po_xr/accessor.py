@@ -164,18 +164,149 @@ class D3POAccessor:
     def flux(self, region: Any = None) -> xr.Dataset:
         """`diffuse`, `points` and `total` flux in a region, each with its `_std`.
 
-        The region is a map of true and false or of weights, or slices by dimension such as
-        `{"x": slice(-1, 1)}`. The default is the whole field.
+        The region is a circle `(lon, lat, radius)` in degrees, a list of corners `(lon, lat)`, a
+        DS9 or CIAO file, an object of `regions`, a map of true and false or of weights, or slices
+        such as `{"x": slice(-1, 1)}`. Without a sky, places are `(x, y)` in the grid's units.
+        The default is the whole field.
         """
         from .scaling import flux
 
         return flux(self._ds, region)
+
+    def profile(self, centre: Any, edges: Any = None, *, sectors: Any = None) -> xr.Dataset:
+        """Surface brightness on `radius`: `diffuse`, `points` and `total`, each with its `_std`.
+
+        It is the flux per square degree of the observed pixels in each annulus, or without a sky
+        per square unit of the grid. `photometry` is the same from the raw counts less the sources.
+
+        Parameters
+        ----------
+        centre
+            `(lon, lat)` in degrees, a SkyCoord, or a row of `sources()` or `extended()`.
+        edges
+            Rising radii in degrees, or a Quantity; or a number of annuli that span the field.
+        sectors
+            A number of equal sectors, or their edges in degrees east of north, as in `(30, 120)`.
+        """
+        from .scaling.questions import profile
+
+        return profile(self._ds, centre, edges, sectors)
+
+    def extended(self) -> xr.Dataset:
+        """Compact diffuse objects, such as groups, cores and nebulae, brightest first.
+
+        Each has a position, the `size` that holds half of its `flux`, and a `significance`.
+        With bands, they are sought in the sum and have a flux in each.
+        """
+        from .scaling.questions import extended
+
+        return extended(self._ds)
+
+    def match(self, catalogue: Any, *, radius: Any = None, name: str | None = None) -> xr.Dataset:
+        """The rows with their counterparts' `name`, `separation` and `chance_probability`.
+
+        Parameters
+        ----------
+        catalogue
+            A FITS, VOTable, ECSV or CSV file, an astropy Table, a DataFrame, a Dataset or a
+            SkyCoord. Its columns of names and positions are found by their usual names.
+        radius
+            The largest separation, in degrees or as in "5 arcsec". The default follows the errors.
+        name
+            The column that holds the names.
+        """
+        from .analysis.counterparts import match
+
+        return match(self._catalogue(), catalogue, radius, name)
+
+    def spectrum(
+        self, region: Any = None, *, source: Any = None, part: str = "total"
+    ) -> xr.Dataset:
+        """The `flux` in each band, and its `density` per unit energy, each with its `_std`.
+
+        It is that of a `region` as in `flux`, of which `part` may choose "diffuse" or "points", or
+        that of a `source`: its number in `sources()`, or a row of that or of `extended()`.
+        """
+        from .scaling.questions import spectrum
+
+        return spectrum(self._ds, region, source, part)
+
+    def colour(
+        self, bands: Any = None, *, points: bool = True, softening: float = 0.1
+    ) -> xr.DataArray:
+        """A three-colour picture of a result with bands: values from 0 to 1 along `rgb`.
+
+        `bands` gives red, green and blue a position or a list of them; by default each gets a
+        third of the photons, the softest in red. The stretch is linear below `softening`.
+        """
+        from .analysis.colour import colour
+        from .labelling.stored import check_result
+
+        check_result(self._ds, state=False)
+        return colour(self._ds, bands, points, softening)
 
     def validate(self, *, seed: int = 0) -> xr.Dataset:
         """Residual statistics by scale, and how well half of the photons predict the rest."""
         from .scaling import validate
 
         return validate(self._ds, seed)
+
+    def figure(
+        self,
+        path: Path | None = None,
+        *,
+        show: Any = None,
+        view: Any = None,
+        stretch: str | None = None,
+        limits: tuple[float | None, float | None] | None = None,
+        cmap: Any = "inferno",
+        smooth: float = 0,
+        contours: Any = True,
+        sources: bool = True,
+        catalogue: Any = None,
+        outline: Any = None,
+        scale_bar: Any = True,
+        unobserved: bool = False,
+        title: str = "",
+        width: float | None = None,
+        overwrite: bool = False,
+        **chosen: int,
+    ) -> Any:
+        """A Matplotlib figure for print of a result, or of what `profile` or `spectrum` gave.
+
+        Parameters
+        ----------
+        path
+            Also write it as .png, .pdf or .svg.
+        show
+            A panel or a list of them: "diffuse" (default), "data", "total", "points", "residual",
+            "uncertainty", "expected", "power", "colour", or what `profile`, `spectrum` or `colour`
+            gave. "overview" is the page that the command line writes.
+        view
+            The part to show, as `(lon, lat, radius)`.
+        stretch, limits, cmap
+            "log", "sqrt", "asinh" or "linear"; the values at its ends; Matplotlib's colour map.
+        smooth
+            The σ of a Gaussian that smooths the data, in pixels.
+        contours
+            Of the diffuse flux: True, False, their number, or their levels.
+        sources, catalogue
+            Circles round the secure sources, and a catalogue whose names label them.
+        outline
+            A region as in `flux`, or the rows of `extended()`, to draw round.
+        scale_bar
+            True, False, or its length.
+        unobserved
+            Show what the fit guesses outside the field too, with the field's outline.
+        width
+            Of the page, in inches.
+        chosen
+            Positions such as `band=2`; the default is the first.
+        """
+        options = {name: v for name, v in locals().items() if name not in ("self", "chosen")}
+        from .overview.printing import figure
+
+        return figure(self._ds, chosen, **options)
 
     def plot(self, **options: Any) -> Any:
         """A HoloViews layout of the result."""

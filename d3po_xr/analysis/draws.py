@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ import xarray as xr
 from ..grids import threads
 from ..inference import sampling
 from ..inference.posterior import Posterior
-from ..labelling.layout import aligned
 from ..labelling.limits import check_size
 from ..labelling.result import flux_units, labels
 from ..labelling.settings import whole
-from ..labelling.stored import restore
+from ..labelling.stored import check_result, restore
+from .apertures import weights_of
+
+PARTS = ("diffuse", "points", "total")
 
 
 def samples(result: xr.Dataset, count: int, seed: int = 0) -> xr.Dataset:
@@ -34,50 +36,26 @@ def samples(result: xr.Dataset, count: int, seed: int = 0) -> xr.Dataset:
     return xr.Dataset(variables, result["diffuse"].coords).assign_coords(sample=np.arange(count))
 
 
-def _weights(result: xr.Dataset, dims: tuple[str, ...], region: Any) -> xr.DataArray:
-    if isinstance(region, Mapping):
-        weights = xr.DataArray(True)
-        for name, span in region.items():
-            if name not in dims or not isinstance(span, slice):
-                raise ValueError(
-                    f"A region maps dimensions among {dims} to slices, not {name!r} to {span!r}."
-                )
-            ends = [span.start, span.stop]
-            if None not in ends:
-                ends.sort()  # sky axes often descend
-            axis = result[name]
-            kind = axis.dtype if axis.dtype.kind in "mM" else float
-            for end, within in zip(ends, (np.greater_equal, np.less_equal), strict=True):
-                if end is not None:
-                    weights = weights & within(axis, np.array(end, kind))
-    else:
-        weights = aligned(result, dims, True if region is None else region, "the region")
-    if weights.dtype.kind not in "biuf" or not np.isfinite(weights).all():
-        raise ValueError(
-            "A region must be a map of true and false or of finite weights, or slices."
-        )
-    if not weights.any():
-        raise ValueError("The region holds no pixel. Slices are in the units of the coordinates.")
-    return weights
+def sums(result: xr.Dataset, regions: Iterable[xr.DataArray]) -> np.ndarray:
+    """For each map of weights, the sums of the `PARTS` and their errors: (region, 2, part)."""
+    found = []
+    with threads.limit():
+        setup, state = restore(result)
+        posterior = Posterior(setup.problem, state)
+        for weights in regions:
+            errors = sampling.sum_errors(posterior, setup.layout.to_sky(weights)) / setup.unit
+            parts = [float((result[name].variable * weights.variable).sum()) for name in PARTS[:2]]
+            found.append([[*parts, sum(parts)], errors])
+    return np.array(found, float).reshape(-1, 2, len(PARTS))
 
 
 def flux(result: xr.Dataset, region: Any = None) -> xr.Dataset:
-    with threads.limit():
-        setup, state = restore(result)
-        weights = _weights(result, setup.layout.dims, region)
-        posterior = Posterior(setup.problem, state)
-        errors = sampling.sum_errors(posterior, setup.layout.to_sky(weights))
-    sums = [
-        float((result[name].variable * weights.variable).sum()) for name in ("diffuse", "points")
-    ]
-    variables = {}
-    for name, value, error in zip(
-        ("diffuse", "points", "total"), (*sums, sum(sums)), errors, strict=True
-    ):
-        variables[name] = ((), value, labels(name, flux_units(result)))
-        variables[f"{name}_std"] = (
-            (),
-            error / setup.unit,
-            labels(f"{name}_std", flux_units(result)),
-        )
-    return xr.Dataset(variables)
+    check_result(result)
+    ((values, errors),) = sums(result, [weights_of(result, region)])
+    return xr.Dataset(
+        {
+            name + end: ((), value, labels(name + end, flux_units(result)))
+            for name, *pair in zip(PARTS, values, errors, strict=True)
+            for end, value in zip(("", "_std"), pair, strict=True)
+        }
+    )

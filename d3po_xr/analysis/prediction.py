@@ -31,3 +31,8 @@ def predict(ds: xr.Dataset, flux: Any, outside: str = "dark") -> xr.DataArray:
     return xr.DataArray(
         values, ds["counts"].coords, name="expected", attrs=labels("expected", "count")
     )
+
+
+def flat_response(ds: xr.Dataset) -> xr.DataArray:
+    """The counts from a flux of 1 in every pixel, without the background."""
+    return (predict(ds, 1.0, "nearest") - predict(ds, 0.0)).clip(0)

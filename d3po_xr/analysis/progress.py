@@ -19,7 +19,7 @@ class _CellLine:
     def write(self, text: str) -> None:
         # tqdm begins each state with a return, and wipes a finished bar with spaces.
         if text.startswith("\r"):
-            self._handle.update({"text/plain": text.strip()} if text.strip() else {}, raw=True)
+            self._handle.update({"text/plain": text.strip()}, raw=True)
 
     def flush(self) -> None:
         pass

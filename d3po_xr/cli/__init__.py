@@ -1,5 +1,6 @@
 """The `d3po-xr` command."""
 
+import argparse
 import signal
 import sys
 import threading
@@ -8,17 +9,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from .arguments import in_shell_terms, parse
+from . import answers
+from .arguments import build_parser, in_shell_terms, parse
 from .running import INTERRUPTED, REFUSED, run
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    arguments = parse(sys.argv[1:] if argv is None else argv)
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings(), _termination_as_interrupt():
             warnings.showwarning = _show_warning
-            return run(arguments)
+            return (answers.run if arguments.command in answers.COMMANDS else run)(arguments)
     except KeyboardInterrupt:
         print("d3po-xr: interrupted.", file=sys.stderr)
         return INTERRUPTED
@@ -27,6 +29,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"d3po-xr: error: {_explanation(error)}", file=sys.stderr)
         return REFUSED
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    if argv and argv[0] in commands.choices:
+        return parse(argv)
+    answers.add_commands(commands)
+    return parser.parse_args(argv)
 
 
 def _explanation(error: Exception) -> str:

@@ -8,6 +8,7 @@ from ..labelling.healpix import healpix_layout
 from ..labelling.observation import BANDS, LOOKS, grid_dims
 from ..labelling.units import even_step
 from ..scaling.dimensions import describe, independent, places
+from ..scaling.questions import warnings_of
 
 _LISTED = 5
 _ENDINGS = {
@@ -67,6 +68,7 @@ def of_result(result: xr.Dataset, catalogue: xr.Dataset, seconds: float) -> str:
         fluxes = (f"{name} {float(result[name].sum()):.4g}" for name in ("diffuse", "points"))
         units = result["diffuse"].attrs.get("units", "counts per unit exposure")
         lines += [line("Photons", _photons(result)), line("Flux", f"{', '.join(fluxes)} [{units}]")]
+    lines += [line("Warning", text) for text in warnings_of(result)]
     return "\n".join([*lines, *_sources(result, catalogue)])
 
 

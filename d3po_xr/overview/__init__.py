@@ -1,4 +1,4 @@
-"""A result at a glance, as one picture: data, diffuse flux, sources, residual and spectrum."""
+"""Matplotlib figures: a result at a glance, and chosen panels for print."""
 
 from .figure import overview, write_overview
 

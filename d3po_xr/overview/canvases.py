@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 
+from ..analysis.display import with_units
 from ..labelling import sky
 from ..labelling.healpix import HealpixLayout
 from ..labelling.units import even_step, units_of
@@ -17,10 +19,6 @@ from ..labelling.units import even_step, units_of
 _MOST_PIXELS = 700
 #: A part of the sphere within this many degrees of its centre is drawn as a close-up.
 _CLOSE_UP = 50
-
-
-def with_units(label: object, units: object) -> str:
-    return f"{label} [{units}]" if units else str(label)
 
 
 def axis_label(coordinate: xr.DataArray) -> str:
@@ -33,6 +31,9 @@ class Canvas(ABC):
     least_block: int
     #: What to tell of a map that is not shown as it is.
     remark = ""
+    #: The length of one unit of the horizontal axis, in `units`; None where it varies.
+    scale: float | None = None
+    units = "deg"
 
     @abstractmethod
     def axes(self, figure: Any, cell: Any, labelled: bool) -> Any: ...
@@ -45,6 +46,10 @@ class Canvas(ABC):
     def draw(self, axes: Any, sums: np.ndarray, side: int, **style: Any) -> Any: ...
 
     @abstractmethod
+    def raster(self, sums: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The centres along each axis of the picture that `draw` makes, and its values."""
+
+    @abstractmethod
     def positions(self, catalogue: xr.Dataset) -> tuple[np.ndarray, np.ndarray]: ...
 
 
@@ -53,17 +58,22 @@ def _sky_axes(figure: Any, cell: Any, wcs: Any) -> Any:
     names = {"GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
     names |= {"RA": "Right ascension", "DEC": "Declination"}
     for coordinate, kind in zip(axes.coords, wcs.wcs.ctype, strict=True):
-        coordinate.set_axislabel(names.get(kind[:4].rstrip("-"), kind[:4]))
+        size = rcParams["font.size"]
+        coordinate.set_axislabel(names.get(kind[:4].rstrip("-"), kind[:4]), size=size, minpad=0.9)
         coordinate.set_ticks(number=4)
-        coordinate.set_ticklabel(exclude_overlapping=True)
-    axes.coords[1].set_ticklabel(rotation="vertical")  # degrees, minutes and seconds run long
+        coordinate.set_ticklabel(exclude_overlapping=True, size=size)
+    # Degrees, minutes and seconds run long.
+    matrix = abs(wcs.pixel_scale_matrix)
+    axes.coords[int(matrix[:, 1].argmax())].set_ticklabel(
+        rotation="vertical", exclude_overlapping=True
+    )
     return axes
 
 
 class Plane(Canvas):
     """An image; a volume is summed along its first axis."""
 
-    def __init__(self, ds: xr.Dataset, dims: Sequence[str]) -> None:
+    def __init__(self, ds: xr.Dataset, dims: Sequence[str], most: int = _MOST_PIXELS) -> None:
         celestial = sky.sky_dims(ds)
         on_sky = celestial is not None and set(celestial) <= set(dims)
         self.dims = tuple(celestial or ()) if on_sky else tuple(dims[-2:])
@@ -76,7 +86,26 @@ class Plane(Canvas):
         height, width = (abs(s) * c.size for s, c in zip(self.steps, self.coords, strict=True))
         alike = units_of(self.coords[0]) == units_of(self.coords[1])
         self.shape = float(np.clip(height / width, 0.25, 1.6)) if alike else 0.75
-        self.least_block = -(-max(axis.size for axis in self.coords) // _MOST_PIXELS)
+        self.least_block = -(-max(axis.size for axis in self.coords) // most)
+        self._reversed = [False, False]
+        if self.wcs is None:
+            self.scale, self.units = 1.0 if alike else None, units_of(self.coords[1])
+        else:
+            self._orient(ds)
+
+    def _orient(self, ds: xr.Dataset) -> None:
+        """Put north up and east to the left."""
+        y, x = (
+            float(axis.mean()) + s * np.eye(3)[i + 1]
+            for i, (axis, s) in enumerate(zip(self.coords, self.steps, strict=True))
+        )
+        places = sky.to_sky(ds, dict(zip(self.dims, (y, x), strict=True)))
+        centre, up, right = sky.unit_vectors(*(places or ()))
+        up, right = up - centre, right - centre
+        self._reversed[0] = bool(up[2] < -abs(right[2]))
+        # Seen from inside the sphere, right × up points at the viewer.
+        self._reversed[1] = bool(np.cross(right, up) @ centre > 0) != self._reversed[0]
+        self.scale = float(np.degrees(np.linalg.norm(right)))
 
     def axes(self, figure: Any, cell: Any, labelled: bool) -> Any:
         if not labelled:
@@ -105,8 +134,14 @@ class Plane(Canvas):
         rows, columns = (self._place(a, np.array([0, sums.shape[a] * side]) - 0.5) for a in (0, 1))
         image = axes.imshow(sums, extent=(*columns, *rows), origin="lower", aspect="auto", **style)
         rows, columns = (self._place(a, np.array([0, self.coords[a].size]) - 0.5) for a in (0, 1))
-        axes.set(xlim=columns, ylim=rows)
+        axes.set(
+            xlim=columns[:: 1 - 2 * self._reversed[1]], ylim=rows[:: 1 - 2 * self._reversed[0]]
+        )
         return image
+
+    def raster(self, sums: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        y, x = (self._place(a, (np.arange(sums.shape[a]) + 0.5) * side - 0.5) for a in (0, 1))
+        return x, y, sums
 
     def positions(self, catalogue: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         places = []
@@ -135,7 +170,7 @@ class Sphere(Canvas):
         if radius < _CLOSE_UP:
             self.wcs = self._close_up(np.ravel(healpy.vec2ang(centre, lonlat=True)), radius)
             lon, lat = self.wcs.wcs_pix2world(*np.indices((_MOST_PIXELS,) * 2)[::-1], 0)
-            self.shape, width = 1.0, 2 * radius
+            self.shape, width, self.scale = 1.0, 2 * radius, 2 * radius / _MOST_PIXELS
         else:
             self.wcs, self.shape, width = None, 0.5, 360
             self.edges = np.linspace(-180, 180, 721), np.linspace(-90, 90, 361)
@@ -184,7 +219,14 @@ class Sphere(Canvas):
         raster = sums[self.shown // side**2]
         if self.wcs is not None:
             return axes.imshow(raster, origin="lower", **style)
-        return axes.pcolormesh(*map(np.radians, self.edges), raster, **style)
+        return axes.pcolormesh(*map(np.radians, self.edges), raster, rasterized=True, **style)
+
+    def raster(self, sums: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        raster = sums[self.shown // side**2]
+        if self.wcs is not None:
+            return np.arange(_MOST_PIXELS), np.arange(_MOST_PIXELS), raster
+        x, y = (np.radians(edges[1:] + edges[:-1]) / 2 for edges in self.edges)
+        return x, y, raster
 
     def positions(self, catalogue: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         lon, lat = catalogue["lon"].values, catalogue["lat"].values

@@ -1,31 +1,74 @@
-"""The panels of one fit, for maps and for lines."""
+"""The maps of one fit, a panel each."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps, colors, dates, ticker
+from matplotlib import colormaps, colors
 
+from ..analysis.colour import CHANNELS, SOURCE_WIDTH
+from ..analysis.display import SOFTENING, STRETCHES, relative_error, with_units
+from ..analysis.surface import Surface, field_of_view, observed
 from ..labelling.observation import LOOKS
 from ..labelling.units import units_of
 from ..model.likelihood import deviance_residual
 from ..scaling import sources
-from .canvases import Canvas, axis_label, with_units
+from . import marks
+from .canvases import Canvas
 
 #: Residuals are summed over blocks of about this many counts, from where they are near Gaussian.
 _BLOCK_COUNTS = 3
 _UNSEEN = "0.85"
-_DIFFUSE, _POINTS = "tab:blue", "tab:red"
 
 
-def _used(fit: xr.Dataset, name: str) -> xr.DataArray:
+@dataclass(frozen=True)
+class Style:
+    """How maps of flux and of counts are coloured. What is None follows their values."""
+
+    stretch: str | None = None
+    limits: tuple[float | None, float | None] | None = None
+    cmap: Any = "inferno"
+    smooth: float = 0
+    unobserved: bool = False
+
+    def __post_init__(self) -> None:
+        if self.stretch not in (None, *STRETCHES):
+            raise ValueError(f"stretch must be one of {STRETCHES}, not {self.stretch!r}.")
+        if self.limits is not None and np.array(self.limits, object).shape != (2,):
+            raise ValueError(f"limits must be (lowest, highest), not {self.limits!r}.")
+        if isinstance(self.cmap, str) and self.cmap not in colormaps:
+            raise ValueError(f"Matplotlib has no colour map {self.cmap!r}. Try 'viridis'.")
+        if not 0 <= self.smooth < np.inf:
+            raise ValueError(f"smooth is a width in pixels, at least 0, not {self.smooth}.")
+
+    def norm(self, usual: colors.Normalize) -> colors.Normalize:
+        if self.stretch is None and self.limits is None:
+            return usual
+        pairs = zip(self.limits or (None, None), (usual.vmin, usual.vmax), strict=True)
+        low, high = (float(own if own is not None else theirs or 0) for own, theirs in pairs)
+        stretch = self.stretch or ("log" if low > 0 else "asinh")
+        if stretch == "log" and low <= 0 and (self.limits is None or self.limits[0] is None):
+            low = min(0.5, high / 100)
+        if not (0 if stretch == "log" else -np.inf) < low < high:
+            raise ValueError(
+                f"The limits must rise, and be above 0 if log; they are {low:g}, {high:g}."
+            )
+        if stretch == "asinh":
+            return colors.AsinhNorm(SOFTENING * (high - low), low, high)
+        if stretch == "sqrt":
+            return colors.PowerNorm(0.5, low, high)
+        return (colors.LogNorm if stretch == "log" else colors.Normalize)(low, high)
+
+
+def used(fit: xr.Dataset, name: str) -> xr.DataArray:
     return fit[name].where(fit["expected"] > 0)
 
 
-def _flux_label(fit: xr.Dataset, what: str = "flux") -> str:
+def flux_label(fit: xr.Dataset, what: str = "flux") -> str:
     return with_units(what, units_of(fit["diffuse"]) or "count / exposure")
 
 
@@ -43,73 +86,122 @@ def _scale(values: np.ndarray, lowest: float = 0.1) -> colors.Normalize:
     )
 
 
-def _residual(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def residual_of(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
     seen = expected > 0
     residual = deviance_residual(np.where(seen, counts, 0), np.where(seen, expected, 1))
     return np.where(seen, residual, np.nan)
 
 
-def _catalogues(fit: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+def catalogues(fit: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     """The secure sources and the tentative ones, with the brightest last, to be drawn on top."""
     listed = sources(fit).isel(source=slice(None, None, -1))
     doubtful = listed["tentative"].values
     return listed.isel(source=~doubtful), listed.isel(source=doubtful)
 
 
-def _tally(found: xr.Dataset, doubtful: xr.Dataset, remark: str = "") -> str:
+def tally(found: xr.Dataset, doubtful: xr.Dataset, remark: str = "") -> str:
     more = doubtful.sizes["source"]
     return f"Sources: {found.sizes['source']}{remark}" + f", and {more} tentative (+)" * bool(more)
 
 
 class MapPanels:
-    def __init__(self, fit: xr.Dataset, canvas: Canvas) -> None:
-        self.fit, self.canvas = fit, canvas
-        self.size = canvas.sums(xr.ones_like(fit["diffuse"]), canvas.least_block)
+    """Each panel draws on the axes that it is given, and returns its title."""
 
-    def _show(self, axes: Any, sums: Any, side: int, label: str, cmap: str, norm: Any) -> None:
-        palette = colormaps[cmap].with_extremes(bad=_UNSEEN)
+    def __init__(self, fit: xr.Dataset, canvas: Canvas, style: Style | None = None) -> None:
+        self.fit, self.canvas, self.style = fit, canvas, style or Style()
+        seen = observed(fit)
+        self.field = seen.copy(data=field_of_view(seen.values))
+        self.shown = self.field | self.style.unobserved
+        self.size = canvas.sums(xr.ones_like(fit["diffuse"]).where(self.shown), canvas.least_block)
+
+    def _show(self, axes: Any, sums: Any, side: int, label: str, cmap: Any, norm: Any) -> None:
+        palette = colormaps.get_cmap(cmap).with_extremes(bad=_UNSEEN)
+        if isinstance(norm, colors.LogNorm):  # or a pixel without photons would look unobserved
+            sums = np.where(sums <= 0, (norm.vmin or 0) / 2, sums)
         _colour_bar(axes, self.canvas.draw(axes, sums, side, cmap=palette, norm=norm), label)
+        if self.style.unobserved:
+            marks.border(axes, self.canvas, self.field, "0.8")
 
-    def _mean(self, array: xr.DataArray) -> np.ndarray:
-        return self.canvas.sums(array, self.canvas.least_block) / self.size
+    def mean(self, array: xr.DataArray) -> np.ndarray:
+        return self.canvas.sums(array.where(self.shown), self.canvas.least_block) / self.size
+
+    def _flux(self, axes: Any, flux: np.ndarray, scaled_as: np.ndarray) -> None:
+        label, norm = flux_label(self.fit, "flux per pixel"), self.style.norm(_scale(scaled_as))
+        self._show(axes, flux, self.canvas.least_block, label, self.style.cmap, norm)
+
+    @cached_property
+    def flux(self) -> np.ndarray:
+        return self.mean(self.fit["diffuse"])
 
     def _block(self, counts: float) -> int:
         """The side of blocks that typically hold so many counts, while enough blocks remain."""
-        expected = self.canvas.sums(_used(self.fit, "expected"), side := self.canvas.least_block)
+        expected = self.canvas.sums(used(self.fit, "expected"), side := self.canvas.least_block)
         typical, blocks = np.nanmedian(expected), np.isfinite(expected).sum()
         while typical < counts and blocks > 1000:
             side, typical, blocks = 2 * side, 4 * typical, blocks / 4
         return side
 
     def data(self, axes: Any) -> str:
+        if self.style.smooth:
+            seen, side = used(self.fit, "counts"), self.canvas.least_block
+            seen = seen.sum(LOOKS, min_count=1) if LOOKS in seen.dims else seen
+            smooth = self.canvas.sums(Surface(self.fit).smoothed(seen, self.style.smooth), side)
+            norm = self.style.norm(_scale(smooth / side**2, 10))
+            self._show(axes, smooth / side**2, side, "counts per pixel", self.style.cmap, norm)
+            return "Data, smoothed"
         side = self._block(0.05)
-        counts = self.canvas.sums(_used(self.fit, "counts"), side)
+        counts = self.canvas.sums(used(self.fit, "counts"), side)
         linear = max(float(np.nanmedian(counts)), 1)
         norm = colors.SymLogNorm(linear, 0.8, vmin=0, vmax=max(np.nanmax(counts), 1))
         label = "counts" if side == 1 else f"counts in {side} × {side} pixels"
-        self._show(axes, counts, side, label, "inferno", norm)
+        self._show(axes, counts, side, label, self.style.cmap, self.style.norm(norm))
         return "Data"
 
     def diffuse(self, axes: Any) -> str:
-        flux, label = self._mean(self.fit["diffuse"]), _flux_label(self.fit)
-        self._show(axes, flux, self.canvas.least_block, label, "inferno", _scale(flux))
+        self._flux(axes, self.flux, self.flux)
         return "Diffuse"
 
+    def total(self, axes: Any) -> str:
+        points = self.fit["points"]
+        if points.ndim == 2:
+            points = Surface(self.fit).smoothed(points, SOURCE_WIDTH)
+        total = self.flux + self.mean(points)
+        self._flux(axes, total, self.flux if self.fit.attrs["diffuse"] else total)
+        return "Diffuse flux and sources"
+
+    def expected(self, axes: Any) -> str:
+        side = self.canvas.least_block
+        expected = self.canvas.sums(used(self.fit, "expected"), side)
+        self._show(
+            axes, expected, side, "counts", self.style.cmap, self.style.norm(_scale(expected))
+        )
+        return "Predicted"
+
     def uncertainty(self, axes: Any) -> str:
-        side, fit = self.canvas.least_block, self.fit
-        if "diffuse_std" not in fit or not fit.attrs["diffuse"]:
-            expected = self.canvas.sums(_used(fit, "expected"), side)
-            self._show(axes, expected, side, "counts", "inferno", _scale(expected))
-            return "Predicted"
-        share = 100 * self._mean(fit["diffuse_std"]) / self._mean(fit["diffuse"])
-        self._show(axes, share, side, "standard deviation [%]", "viridis", colors.Normalize())
+        if "diffuse_std" not in self.fit or not self.fit.attrs["diffuse"]:
+            return self.expected(axes)
+        share, side = (
+            relative_error(self.flux, self.mean(self.fit["diffuse_std"])),
+            self.canvas.least_block,
+        )
+        label = "standard deviation [%" + ", up to 100" * bool(np.nanmax(share) >= 100) + "]"
+        self._show(axes, share, side, label, "viridis", colors.Normalize())
         return "Error of the diffuse flux"
+
+    def colour(self, axes: Any, picture: xr.DataArray) -> str:
+        side = self.canvas.least_block
+        size = self.canvas.sums(picture.isel(rgb=0).notnull(), side)
+        channels = [self.canvas.sums(picture.sel(rgb=name), side) for name in CHANNELS]
+        values = np.stack(channels, -1) / np.maximum(size, 1)[..., None]
+        self.canvas.draw(axes, np.nan_to_num(values, nan=float(_UNSEEN)).clip(0, 1), side)
+        marks.colour_key(axes, picture["range"].values.tolist())
+        return "Three colours"
 
     def points(self, axes: Any) -> str:
         """One pixel would vanish in the picture, so each source gets a marker."""
         backdrop = colors.ListedColormap(["0.1"]).with_extremes(bad=_UNSEEN)
         self.canvas.draw(axes, self.size, self.canvas.least_block, cmap=backdrop)
-        found, doubtful = _catalogues(self.fit)
+        found, doubtful = catalogues(self.fit)
         axes.scatter(*self.canvas.positions(doubtful), 14, "0.6", marker="+", lw=0.6)
         flux, extended = found["flux"].values, found["extended"].values
         (x, y), norm = self.canvas.positions(found), _scale(flux, 0)
@@ -122,104 +214,18 @@ class MapPanels:
                 x[kind], y[kind], area[kind], flux[kind], ec="white", lw=0.4, **style
             )
         if flux.size:
-            _colour_bar(axes, marks, _flux_label(self.fit))
-        return _tally(found, doubtful, f" ({extended.sum()} extended ■)" * bool(extended.any()))
+            _colour_bar(axes, marks, flux_label(self.fit))
+        return tally(found, doubtful, f" ({extended.sum()} extended ■)" * bool(extended.any()))
 
     def residual(self, axes: Any) -> str:
         side = self._block(_BLOCK_COUNTS)
-        sums = (self.canvas.sums(_used(self.fit, name), side) for name in ("counts", "expected"))
+        sums = (self.canvas.sums(used(self.fit, name), side) for name in ("counts", "expected"))
         label = "deviance [σ]" if side == 1 else f"{side} × {side} pixels [σ]"
-        self._show(axes, _residual(*sums), side, label, "RdBu_r", colors.Normalize(-5, 5))
+        self._show(axes, residual_of(*sums), side, label, "RdBu_r", colors.Normalize(-5, 5))
         return "Residual"
 
 
 def _colour_bar(axes: Any, shown: Any, label: str) -> None:
-    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=label)
-
-
-class LinePanels:
-    def __init__(self, fit: xr.Dataset, dim: str) -> None:
-        self.fit, self.dim, self.x = fit, dim, fit[dim].values
-
-    def _total(self, name: str) -> np.ndarray:
-        values = _used(self.fit, name)
-        return (values.sum(LOOKS, min_count=1) if LOOKS in values.dims else values).values
-
-    def _label(self, axes: Any, what: str) -> None:
-        axes.set(xlabel=axis_label(self.fit[self.dim]), ylabel=what, xlim=self.x[[0, -1]])
-        if self.x.dtype.kind == "M":
-            axes.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
-            )
-        else:
-            axes.locator_params(axis="x", nbins=5)
-
-    def data(self, axes: Any) -> str:
-        counts = self._total("counts")
-        axes.plot(self.x, counts, ".", color="0.5", markersize=2, label="observed")
-        axes.plot(self.x, self._total("expected"), color="black", linewidth=1, label="predicted")
-        typical = max(float(np.nanmedian(counts)), 1)
-        if np.nanmax(counts) > 30 * typical:
-            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)))
-        axes.set_ylim(bottom=0)
-        axes.legend()
-        self._label(axes, "counts")
-        return "Data"
-
-    def diffuse(self, axes: Any) -> str:
-        _band(axes, self.x, self.fit, "diffuse")
-        if "true_diffuse" in self.fit:
-            axes.plot(self.x, self.fit["true_diffuse"], "k--", linewidth=0.8, label="truth")
-        axes.legend()
-        self._label(axes, _flux_label(self.fit))
-        return "Diffuse"
-
-    def points(self, axes: Any) -> str:
-        found, doubtful = _catalogues(self.fit)
-        axes.plot(doubtful[self.dim].values, doubtful["flux"].values, "+", color="0.5")
-        where, flux = found[self.dim].values, found["flux"].values
-        if flux.size:
-            axes.vlines(where, 0, flux, color=_POINTS, linewidth=0.6)
-            axes.errorbar(
-                where, flux, found["flux_std"].values, fmt="o", color=_POINTS, markersize=3
-            )
-        axes.set_ylim(bottom=0)
-        self._label(axes, _flux_label(self.fit))
-        return _tally(found, doubtful)
-
-    def residual(self, axes: Any) -> str:
-        residual = _residual(self._total("counts"), self._total("expected"))
-        axes.plot(self.x, residual, ".", color="0.3", markersize=2)
-        axes.axhspan(-2, 2, color="0.9", zorder=0)
-        self._label(axes, "deviance [σ]")
-        return "Residual"
-
-
-def _band(axes: Any, x: np.ndarray, fit: xr.Dataset, name: str) -> None:
-    """A positive quantity with its errors, which are symmetric in the logarithm."""
-    values = fit[name].values
-    axes.plot(x, values, color=_DIFFUSE, label="fit")
-    if f"{name}_std" in fit and fit[f"{name}_std"].any():
-        relative = fit[f"{name}_std"].values / np.maximum(values, 1e-300)
-        spread = np.exp(np.sqrt(np.log1p(relative.clip(0, 1e3) ** 2)))
-        for n, alpha in ((1, 0.35), (2, 0.15)):
-            style = {"color": _DIFFUSE, "alpha": alpha, "linewidth": 0, "label": f"{n} σ"}
-            axes.fill_between(x, values / spread**n, values * spread**n, **style)
-
-
-def spectrum(fit: xr.Dataset) -> Callable[[Any], str]:
-    def draw(axes: Any) -> str:
-        power = fit["power"]
-        axis = fit[power.dims[0]]
-        if (power > 0).any():
-            _band(axes, axis.values, fit, "power")
-            axes.set(xscale="log", yscale="log")
-            axes.xaxis.set_minor_formatter(ticker.NullFormatter())
-            if axis[-1] < 100 * axis[0]:
-                axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-                axes.xaxis.set_major_formatter("{x:g}")
-            axes.legend()
-        axes.set(xlabel=axis_label(axis), ylabel=with_units("power", units_of(power)))
-        return "Spectrum of the log diffuse flux"
-
-    return draw
+    inch = 1 / (axes.get_position().width * axes.figure.get_figwidth())
+    place = axes.inset_axes((1 + 0.08 * inch, 0, 0.11 * inch, 1))
+    axes.figure.colorbar(shown, cax=place, label=label)

@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..analysis import draws, prediction, validation
+from ..analysis import draws, prediction, profiles, spectra, validation
+from ..analysis.extended import extended as extended_objects
 from ..analysis.sources import sources as listed
-from ..labelling.observation import grid_dims
+from ..labelling.healpix import healpix_layout
+from ..labelling.observation import BANDS, grid_dims
 from ..labelling.settings import whole
+from ..labelling.sky import sky_dims
 from ..labelling.stored import check_result
-from .dimensions import PACKED, check_paired, coordinates_of, independent, pick, places
+from .dimensions import (
+    PACKED,
+    Place,
+    check_paired,
+    coordinates_of,
+    describe,
+    independent,
+    observation,
+    pick,
+    places,
+)
 from .matching import Space, match
 from .packing import single
 from .photometry import forced_flux
@@ -88,11 +103,81 @@ def samples(result: xr.Dataset, count: int, seed: int) -> xr.Dataset:
 
 
 def flux(result: xr.Dataset, region: Any) -> xr.Dataset:
-    return _each(result, draws.flux, region)
+    check_result(result, state=False)
+    return _each(result, draws.flux, pixels_in(result, region))
+
+
+def pixels_in(result: xr.Dataset, region: Any) -> Any:
+    """A region file, an object of `regions` or a box on the sky as a mask; others as they are."""
+    listed = isinstance(region, list | tuple) and len(region) > 0
+    first = region[0] if listed else region
+    on_sky = sky_dims(result) or healpix_layout(result)
+    box = listed and on_sky and len(region) == 4 and not isinstance(first, list | tuple)
+    if box or isinstance(region, str | os.PathLike) or type(first).__module__.startswith("regions"):
+        from ..files import region_mask
+
+        return region_mask(result.isel(dict.fromkeys(independent(result), 0)), region)
+    return region
+
+
+def profile(result: xr.Dataset, centre: Any, edges: Any, sectors: Any) -> xr.Dataset:
+    check_result(result, state=False)
+    if edges is None or isinstance(edges, int | np.integer):
+        # Every fit must get the same annuli.
+        first = observation(result.isel(dict.fromkeys(independent(result), 0)))
+        edges = profiles.usual_edges(first, centre, edges)
+    return _each(result, partial(profiles.profile, centre=centre, edges=edges, sectors=sectors))
+
+
+def extended(result: xr.Dataset) -> xr.Dataset:
+    check_result(result, state=False)
+    dims = independent(result)
+    if not dims:
+        return extended_objects([single(result)])
+    if other := [dim for dim in dims if dim != BANDS]:
+        raise ValueError(f"Select one fit or its bands, as in result.isel({other[0]}=0).")
+    result = result.compute()
+    sound = np.flatnonzero(result["failed"].values == 0)
+    rows = extended_objects([single(result.isel({BANDS: i})) for i in sound], BANDS)
+    rows = rows.assign_coords({BANDS: sound}).reindex({BANDS: range(result.sizes[BANDS])})
+    return rows.drop_vars(BANDS).assign_coords(coordinates_of(result, dims))
+
+
+def spectrum(result: xr.Dataset, region: Any, source: Any, part: str) -> xr.Dataset:
+    check_result(result, state=False)
+    spectra.need_bands(result, "A spectrum")
+    if part not in draws.PARTS:
+        raise ValueError(f"part must be one of {draws.PARTS}, not {part!r}.")
+    if source is None:
+        sums = flux(result, region)
+        return spectra.spectrum(result, sums[part], sums[f"{part}_std"], f"{part} flux")
+    if region is not None:
+        raise ValueError("Give either a region or a source, not both.")
+    if not isinstance(source, xr.Dataset):
+        rows = sources(result)
+        if whole("source", source, 0) >= rows.sizes["source"]:
+            raise ValueError(f"There is no source {source}: sources() has {len(rows.source)} rows.")
+        source = rows.isel(source=source)
+    if source.sizes.get("source", 1) != 1 or "flux" not in source or BANDS not in source.dims:
+        raise ValueError("source must be a number, or one row of sources() or extended().")
+    row = source.squeeze("source") if "source" in source.dims else source
+    name = (str(row["name"].item()) if "name" in row else "") or f"source {int(row['source'])}"
+    return spectra.spectrum(result, row["flux"], row["flux_std"], name)
 
 
 def validate(result: xr.Dataset, seed: int) -> xr.Dataset:
     return _each(result, validation.validate, seed=whole("seed", seed, 0))
+
+
+def warnings_of(result: xr.Dataset) -> list[str]:
+    """Why the fit, or any of many, should not be trusted."""
+    shared = str(result.attrs.get("warnings", "")).strip()
+    found, dims = [shared] * bool(shared), independent(result)
+    for place in places(result, dims) if dims else ():
+        own = _answer(lambda fit: str(fit.attrs.get("warnings", "")).strip(), pick(result, place))
+        if own and own not in shared:
+            found.append(f"{describe(result, place)}: {own}")
+    return found
 
 
 def _predicted(ds: xr.Dataset, flux: Any, outside: str) -> xr.Dataset:
@@ -123,6 +208,32 @@ def _secure(result: xr.Dataset) -> xr.Dataset:
     return table.isel(source=~table["tentative"].values)
 
 
+def _merged(result: xr.Dataset) -> tuple[xr.Dataset, Space, np.ndarray, np.ndarray]:
+    """The secure rows of all fits in one table, and where in it to find each source.
+
+    That is its best-placed row, and its row in each fit or -1.
+    """
+    dims = independent(result)
+    tables = _ask(result, _secure, [()] * result["failed"].size)
+    found = xr.concat([table for table in tables if table is not None], "source")
+    origin = np.repeat(np.arange(len(tables)), [0 if t is None else len(t.flux) for t in tables])
+    space = Space(result, grid_dims(result, dims))
+    groups = match(space.positions(found), space.errors(found), origin)
+    groups.sort(key=lambda rows: -found["flux"].values[rows].sum())
+    row = np.full((len(groups), len(tables)), -1)
+    for number, rows in enumerate(groups):
+        row[number, origin[rows]] = rows
+    return found, space, np.array([rows[0] for rows in groups], int), row
+
+
+def source_numbers(result: xr.Dataset, place: Place) -> dict[int, int]:
+    """For the secure sources of one of many fits, their numbers in the catalogue of all."""
+    found, _, _, row = _merged(result)
+    dims = independent(result)
+    own = row[:, np.ravel_multi_index([place[d] for d in dims], [result.sizes[d] for d in dims])]
+    return {int(found["source"][i]): number for number, i in enumerate(own) if i >= 0}
+
+
 def sources(result: xr.Dataset) -> xr.Dataset:
     """The catalogue. For many fits it has a row for each source that any of them detected."""
     check_result(result, state=False)
@@ -131,17 +242,8 @@ def sources(result: xr.Dataset) -> xr.Dataset:
         return listed(single(result))
     result = result.compute()  # it is asked twice, and a lazy one would be fitted twice
     shape = [result.sizes[dim] for dim in dims]
-    tables = _ask(result, _secure, [()] * int(np.prod(shape)))
-    found = xr.concat([table for table in tables if table is not None], "source")
-    origin = np.repeat(np.arange(len(tables)), [0 if t is None else len(t.flux) for t in tables])
-    space = Space(result, grid_dims(result, dims))
+    found, space, best, row = _merged(result)
     where = space.positions(found)
-    groups = match(where, space.errors(found), origin)
-    groups.sort(key=lambda rows: -found["flux"].values[rows].sum())
-    best = np.array([rows[0] for rows in groups], int)
-    row = np.full((len(groups), len(tables)), -1)
-    for number, rows in enumerate(groups):
-        row[number, origin[rows]] = rows
 
     detected = row >= 0
     columns = {
@@ -156,7 +258,7 @@ def sources(result: xr.Dataset) -> xr.Dataset:
     table = found.drop_vars(["source", *_MEASURED]).isel(source=best)
     for name, values in (columns | {"detected": detected}).items():
         attrs = found[name].attrs if name in found else {"long_name": "listed by this fit itself"}
-        table[name] = ("source", *dims), values.reshape(len(groups), *shape), attrs
+        table[name] = ("source", *dims), values.reshape(len(row), *shape), attrs
     return table.assign_coords(coordinates_of(result, dims)).assign_coords(
-        source=np.arange(len(groups))
+        source=np.arange(len(row))
     )
