@@ -18,6 +18,7 @@ import psutil
 from nbclient import NotebookClient
 
 import d3po_xr
+from d3po_xr import lab
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests" / "browser"))
@@ -88,15 +89,15 @@ def large(folder):
         taps, zooms = [], []
         for place in (300, 700, 1100, 1500, 1900):
             time.sleep(0.5)  # or two clicks would make a double click
-            point = tab.point("Data", place, place)
+            point = tab.point("Diffuse flux", place, place)
             changed = "(title) => figure('Cut').title.text !== title"
             title = tab.get("figure('Cut').title.text")
             taps.append(timed(tab, lambda at=point: tab.page.mouse.click(*at), changed, title))
-        tab.page.mouse.move(*tab.point("Data", 1000, 1000))
+        tab.page.mouse.move(*tab.point("Diffuse flux", 1000, 1000))
         tab.page.keyboard.down("Control")
         for _ in range(5):
-            (width,) = tab.get("values('Data', 'image', 'dw')")
-            sharper = "(width) => values('Data', 'image', 'dw')[0] < width"
+            (width,) = tab.get("values('Diffuse flux', 'image', 'dw')")
+            sharper = "(width) => values('Diffuse flux', 'image', 'dw')[0] < width"
             zooms.append(timed(tab, lambda: tab.page.mouse.wheel(0, -200), sharper, width))
     rows = [
         ["Open, median of 3", f"{np.median(later):.1f} s"],
@@ -123,7 +124,7 @@ def course(folder):
     if (ROOT.parent / "shared" / "data").is_dir():
         environment.setdefault("D3PO_XR_DATA", str(ROOT.parent / "shared" / "data"))
     rows = []
-    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+    for path in lab.course():
         notebook = nbformat.read(path, as_version=4)
         notebook.cells.append(nbformat.v4.new_code_cell(USAGE))
         began = time.perf_counter()
@@ -150,21 +151,23 @@ def course(folder):
 
 def picture(folder):
     """The README's screenshot."""
-    cell = "import d3po_xr\nd3po_xr.examples.paper_2d().d3po.fit(progress=False).d3po.dashboard()"
+    fit = "d3po_xr.examples.paper_2d().d3po.fit(progress=False)"
+    cell = f"import d3po_xr\n{fit}.d3po.dashboard(show='total')"
     with driving.chromium() as browser, driving.jupyterlab(folder) as notebook:
         tab = driving.Tab(browser, device_scale_factor=1.25)
         tab.open(notebook("picture", [cell]))
         tab.run_all()
-        tab.until(ALL_DRAWN, 1)
+        tab.show_output()
         before = tab.get("figure('Cut').title.text")
         tab.page.locator(".d3po-table tbody tr").nth(4).click()
         tab.until("(title) => figure('Cut').title.text !== title", before)
         tab.press("Zoom out")
-        tab.until("figure('Data').x_range.end - figure('Data').x_range.start > 30")
+        tab.page.get_by_label("Truth").uncheck()
+        tab.until("values('Cut', 'truth').length === 0")
         tab.page.mouse.click(0, 0)
-        tab.until(ALL_DRAWN, 1)
-        shown = tab.page.locator(".jp-OutputArea-output .widget-vbox")
-        shown.screenshot(path=pages.DOCS / "images" / "dashboard.png")
+        tab.page.set_viewport_size({"width": 1366, "height": 900})
+        tab.show_output()
+        tab.page.locator(".d3po-shell").screenshot(path=pages.DOCS / "images" / "dashboard.png")
 
 
 if __name__ == "__main__":

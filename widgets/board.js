@@ -11,17 +11,25 @@ function library(model, host) {
   }));
 }
 
-function fit(figures, width) {
+// What a map's title, axis and colour bar take.
+const MAP_BORDERS = 116;
+
+function fit(figures, width, el) {
+  const pane = el.closest(".jp-WindowedPanel-outer, .jp-Notebook")?.clientHeight || 700;
+  // A map never grows taller than the notebook's pane can show, with the controls above it.
+  const top = (node) => node.getBoundingClientRect().top;
+  const controls = Math.min(top(el.parentElement) - top(el.closest(".d3po-shell")), 130);
+  const tallest = Math.max(240, Math.min(pane, innerHeight) - MAP_BORDERS - controls);
+  el.parentElement.classList.toggle("d3po-narrow", width < 660);
   for (const figure of figures) {
-    const { span, height, aspect } = figure.tags[0];
+    const { span, rows, height, aspect } = figure.tags[0];
     const twelfths = width >= 660 ? span : span <= 4 && width >= 440 ? 6 : 12;
     const borders = figure.min_border_left + figure.min_border_right;
     const room = Math.floor((width * twelfths) / 12) - borders - 1;
-    // A map never grows taller than a laptop's screen can show.
-    const frame_width = height ? room : Math.min(room, Math.floor(440 / aspect));
+    const frame_width = height ? room : Math.min(room, Math.floor(tallest / aspect));
     const frame_height = height ?? Math.round(frame_width * aspect);
     figure.setv({ frame_width, frame_height }, { sync: false });
-    figure.holder.style.width = `${(100 * twelfths) / 12}%`;
+    figure.holder.style.gridArea = `span ${width >= 660 ? rows : 1} / span ${twelfths}`;
   }
 }
 
@@ -30,6 +38,9 @@ async function render({ model, el, host }) {
   const { Document } = Bokeh.require("document");
   const { add_document_standalone } = Bokeh.require("embed/standalone");
   el.classList.add("d3po-board");
+  // The board has no box of its own, so this stands in for its width.
+  const ruler = el.appendChild(document.createElement("div"));
+  ruler.className = "d3po-ruler";
   let shown = null;
   let revision = -1;
   let asked = false;
@@ -42,8 +53,23 @@ async function render({ model, el, host }) {
 
   function discard() {
     for (const view of [...(shown?.views_manager?.roots ?? [])]) view.remove();
-    el.replaceChildren();
-    shown = null;
+    if (shown) shown.views_manager = undefined;
+    el.replaceChildren(ruler);
+  }
+
+  async function draw(next) {
+    const stage = el.parentElement;
+    if (!stage) return;
+    stage.style.minHeight = `${stage.clientHeight}px`;
+    discard();
+    shown = next;
+    const figures = shown.roots();
+    for (const figure of figures) figure.holder = el.appendChild(document.createElement("div"));
+    fit(figures, width, el);
+    applyTheme(figures, document);
+    await add_document_standalone(shown, el, figures.map((figure) => figure.holder));
+    stage.style.minHeight = "";
+    el.figures = figures;
   }
 
   let zoomed = {};
@@ -67,17 +93,8 @@ async function render({ model, el, host }) {
   async function show(snapshot) {
     if (snapshot.revision <= revision) return;
     await placed;
-    el.style.minHeight = `${el.clientHeight}px`;
-    discard();
     revision = snapshot.revision;
-    shown = Document.from_json(JSON.parse(snapshot.document));
-    shown.report = report;
-    const figures = shown.roots();
-    for (const figure of figures) figure.holder = el.appendChild(document.createElement("div"));
-    fit(figures, width);
-    await add_document_standalone(shown, el, figures.map((figure) => figure.holder));
-    el.style.minHeight = "";
-    el.figures = figures;
+    await draw(Object.assign(Document.from_json(JSON.parse(snapshot.document)), { report }));
   }
 
   function catchUp() {
@@ -94,6 +111,7 @@ async function render({ model, el, host }) {
         const bytes = buffers.map((b) => b.buffer.slice(b.byteOffset, b.byteOffset + b.byteLength));
         const named = new Map(message.buffers.map((id, i) => [id, bytes[i]]));
         shown.apply_json_patch(JSON.parse(message.patch), named);
+        applyTheme(shown.roots(), document);
         revision = message.revision;
       } else if (message.revision > revision) {
         catchUp();
@@ -110,13 +128,16 @@ async function render({ model, el, host }) {
 
   const observer = new ResizeObserver(() =>
     requestAnimationFrame(() => {
-      if (!el.clientWidth || el.clientWidth === width) return;
-      width = el.clientWidth;
+      if (!ruler.clientWidth || ruler.clientWidth === width) return;
+      width = ruler.clientWidth;
       onWidth();
-      if (shown) fit(shown.roots(), width);
+      if (shown) fit(shown.roots(), width, el);
     }));
-  observer.observe(el);
+  observer.observe(ruler);
+  // A colour bar keeps the ink that it was first drawn in.
+  const themes = watchTheme(document, () => inTurn(() => shown && draw(shown)));
   return () => {
+    themes.disconnect();
     observer.disconnect();
     clearTimeout(timer);
     model.off("msg:custom", receive);

@@ -21,7 +21,7 @@ from bokeh.protocol import Protocol
 
 from . import drawing
 from .panel import Columns, Interval, Panel, Windows
-from .styles import PALETTES, plain
+from .styles import PALETTES, palette, plain
 
 # Bokeh's models are not thread-safe, and fits draw from a worker while callbacks draw too.
 LOCK = threading.RLock()
@@ -44,9 +44,9 @@ class _Library(anywidget.AnyWidget):
 
 
 class Board(anywidget.AnyWidget):
-    """Rows of panels that fill the width of the notebook."""
+    """Panels in a grid of twelve columns, which is its parent: see `.d3po-stage`."""
 
-    _esm = (HERE / "board.js").read_text(encoding="utf-8")
+    _esm = drawing.THEME + (HERE / "board.js").read_text(encoding="utf-8")
     version = traitlets.Unicode(bokeh.__version__).tag(sync=True)
     library = anywidget.WidgetTrait().tag(sync=True)
     snapshot = traitlets.Dict().tag(sync=True)
@@ -61,7 +61,6 @@ class Board(anywidget.AnyWidget):
         with LOCK:
             self._build(panels, {})
             super().__init__(library=_Library.shared(), snapshot=self._whole())
-        self.layout.width = "100%"
         self.on_msg(self._receive)
 
     def show(self, panels: Sequence[Panel], windows: Windows) -> None:
@@ -140,7 +139,7 @@ class Board(anywidget.AnyWidget):
 
 def _structure(panel: Panel) -> tuple[object, ...]:
     axes = ((axis.name, axis.log) for axis in (panel.x, panel.y))
-    return (*axes, *panel.layers, panel.span, panel.height)
+    return (*axes, *panel.layers, panel.span, panel.rows, panel.height, panel.coloured)
 
 
 def _render(panel: Panel) -> Any:
@@ -155,7 +154,7 @@ def _render(panel: Panel) -> Any:
 def _update(figure: Any, old: Panel | None, new: Panel) -> None:
     figure.title.text = plain(new.title)
     figure.xaxis.axis_label, figure.yaxis.axis_label = plain(new.x.label), plain(new.y.label)
-    if old is not None and old.sky != new.sky:
+    if old is not None and (old.sky != new.sky or old.aspect != new.aspect):
         figure.tags = drawing.tags(new)
     for renderer in figure.renderers:
         data = new.layers[renderer.name]
@@ -169,7 +168,7 @@ def _update(figure: Any, old: Panel | None, new: Panel) -> None:
     for legend in figure.legend:
         for item in legend.items:
             item.visible = len(new.layers[item.renderers[0].name]["x"]) > 0
-    if new.colours is not None and (old is None or old.colours != new.colours):
+    if new.colours is not None and not new.coloured and (old is None or old.colours != new.colours):
         # A colour bar cannot change its kind of scale, so each kind gets its own.
         kind: Any = models.LogColorMapper if new.colours.log else models.LinearColorMapper
         if not any(isinstance(bar.color_mapper, kind) for bar in figure.below[1:]):
@@ -181,7 +180,8 @@ def _update(figure: Any, old: Panel | None, new: Panel) -> None:
             if bar.visible:
                 low, high = new.colours.limits
                 bar.title = plain(new.colours.label)
-                bar.color_mapper.update(low=low, high=high, palette=PALETTES[new.colours.palette])
+                colours = palette(new.colours.palette, new.colours.stretch)
+                bar.color_mapper.update(low=low, high=high, palette=colours)
                 figure.renderers[0].glyph.color_mapper = bar.color_mapper
 
 
@@ -194,4 +194,7 @@ def _same(old: Columns, new: Columns) -> bool:
 def _glyph_data(glyph: Any, data: Columns) -> dict[str, Any]:
     """The columns under the names that HoloViews gave this glyph's fields."""
     fields = {key: getattr(getattr(glyph, key), "field", getattr(glyph, key)) for key in data}
-    return {fields[k]: list(v) if k in ("image", "text") else v for k, v in data.items()}
+    return {
+        fields[k]: list(v) if k == "image" else v.tolist() if k == "text" else v
+        for k, v in data.items()
+    }

@@ -1,120 +1,307 @@
 """The result explorer."""
 
 import html
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import ipywidgets as w
+import numpy as np
 import xarray as xr
 
+from ..analysis.catalogues import as_table
+from ..analysis.display import STRETCHES, raised, with_units
+from .asking import TOOLS, Questions
 from .maps import MOST_MARKS, TITLES
 from .panel import Panel
-from .scene import Scene, choices, first_sound_fit
-from .shell import WHOLE_LABEL, Shell, checkbox, dropdown, note, row
+from .scene import Scene, check_chosen, choices, first_sound_fit
+from .shell import WHOLE_LABEL, Shell, checkbox, dropdown, field, note, row
 from .styles import SEQUENTIAL
-from .table import MOST_ROWS, SourceTable
-from .views import ImageView, LineView, SphereView, view_of
+from .table import MOST_ROWS, SourceTable, columns_of
+from .typed import limits_in, place_in, row_in
+from .views import LAYOUTS, PLOTS, LineView, MapView, view_of
+
+_MOVING = "Drag pans, and Ctrl + scroll zooms."
+_RANGES = [(f"{p:g} % in view", (p, True)) for p in (90, 99, 99.9, 100)]
+_RANGES += [(f"{p:g} % of all", (p, False)) for p in (99, 99.9, 100)]
 
 
-def dashboard(result: xr.Dataset) -> w.Widget:
-    """Explore a result in a notebook: a line, an image or the sphere, as its grid demands."""
-    return Dashboard(result)
+def dashboard(
+    result: xr.Dataset, *, catalogue: Any = None, show: str = "diffuse", **chosen: int
+) -> "Dashboard":
+    """Explore a result in a notebook: a line, an image or the sphere, as its grid demands.
+
+    The sources take their names from `catalogue`, as in `match`. `show` is the first map, such as
+    "counts" or "colour", and other keywords choose by position, such as `band=2`. What is drawn
+    on the map gives the dashboard's `region`, `flux`, `profile` and `spectrum`.
+    """
+    check_chosen(result, chosen)
+    return Dashboard(result, catalogue, show, first_sound_fit(result) | chosen)
 
 
 class Dashboard(Shell):
-    def __init__(self, result: xr.Dataset) -> None:
+    def __init__(
+        self, result: xr.Dataset, catalogue: Any, show: str, chosen: dict[str, int]
+    ) -> None:
         super().__init__()
-        self._result = result
-        self._chosen = first_sound_fit(result)
-        self.view = view_of(result, self._chosen, self.look)
+        self.add_class("d3po-compact")
+        self._result, self._chosen = result, chosen
+        self._known = None if catalogue is None else as_table(catalogue)
+        self.view = view = view_of(result, self._chosen, self.look, self._known)
+        names = view.map_names() if isinstance(view, MapView) else ["diffuse"]
+        if (show := show.replace("data", "counts")) not in names:
+            raise ValueError(f"show must be one of {names}, not {show!r}.")
+        if isinstance(view, MapView):
+            view.shown = show
         self.table = SourceTable(self._pick)
-        self.summary = note()
+        self.summary, self.answer = note(), note().add_class("d3po-answer")
+        self.warning = note().add_class("d3po-warning")
+        self._list()
+        stage = self.open_board(self.table)
+        self.board.on_tap = self._tap
+        first, last = self._content_controls(), self._lower_controls()
+        first += self._scale_controls()
+        above = [row(*first), self.warning, self.error, self.answer]
+        self.children = [*above, stage, row(*last), self.summary]
         self._describe()
-        self.open_board().on_tap = self._tap
-        reset = self.controls["zoom out"] = w.Button(
-            description="Zoom out", layout={"width": "auto"}
-        )
-        reset.on_click(self._zoom_out)
-        hint = row(reset, note(self.view.hint))
-        controls = row(*self._content_controls(), *self._scale_controls())
-        self.children = [controls, self.error, self.board, hint, self.summary, self.table]
+
+    @property
+    def _asked(self) -> Questions:
+        if not isinstance(self.view, MapView):
+            raise AttributeError("A line's dashboard has no shapes to draw.")
+        return self.view.questions
+
+    @property
+    def region(self) -> Any:
+        """The latest circle, polygon or region file, as `flux` takes it."""
+        return self._asked.region
+
+    @property
+    def flux(self) -> xr.Dataset | None:
+        return self._asked.flux
+
+    @property
+    def profile(self) -> xr.Dataset | None:
+        return self._asked.profile
+
+    @property
+    def spectrum(self) -> xr.Dataset | None:
+        return self._asked.spectrum
 
     def panels(self) -> list[Panel]:
         return self.view.panels()
 
+    def caption(self) -> str:
+        answer = re.sub("<code>.*</code>", "", self.answer.value) * (not self._hinting)
+        return " ".join(filter(None, [self.summary.value, self.warning.value, answer]))
+
+    def listed(self) -> list[list[str]]:
+        return self.table.cells
+
+    def _menu(self, name: str, title: str, options: dict[Any, str], value: Any, apply: Any) -> Any:
+        menu = dropdown(title, [(label, key) for key, label in options.items()], value=value)
+        return self.control(name, menu, apply)
+
     def _content_controls(self) -> list[w.Widget]:
-        view, scene = self.view, self.view.scene
-        found = []
+        view, found = self.view, []
         for dim, labels in choices(self._result).items():
-            numbered = [(label, index) for index, label in enumerate(labels)]
-            menu = dropdown(dim, numbered, value=self._chosen.get(dim, 0))
-            found.append(self.control(dim, menu, partial(self._choose, dim)))
-        if isinstance(view, SphereView):
-            menu = dropdown("Map", [(TITLES[n], n) for n in view.map_names()], value=view.shown)
-            found.append(self.control("map", menu, partial(setattr, view, "shown")))
-        if isinstance(view, ImageView):
-            menu = dropdown("Cut", [("horizontal", False), ("vertical", True)])
-            found.append(self.control("cut", menu, partial(setattr, view, "vertical")))
+            options, value = dict(enumerate(labels)), self._chosen.get(dim, 0)
+            found.append(self._menu(dim, dim, options, value, partial(self._choose, dim)))
+        if isinstance(view, MapView):
+            maps = {name: TITLES[name] for name in view.map_names()}
+            plots = {name: PLOTS[name] for name in view.plots()}
+            found += [
+                self._menu("map", "Map", maps, view.shown, self._show),
+                self._menu("layout", "View", LAYOUTS, view.layout, view.arrange),
+                self._menu("plot", "Plot", plots, view.plot, partial(setattr, view, "plot")),
+            ]
+            if view.scene.surface is not None:
+                tools = {name: label for name, (label, _) in TOOLS.items()}
+                found.append(self._menu("tool", "Click", tools, "point", view.questions.use))
+                found.append(
+                    self.control("go to", field("Go to", "place or source", 150), self._go)
+                )
+        reset = self.controls["zoom out"] = w.Button(
+            description="Zoom out", layout={"width": "auto"}
+        )
+        reset.on_click(self._zoom_out)
+        return [*found, reset]
+
+    def _scale_controls(self) -> list[w.Widget]:
+        view, scene = self.view, self.view.scene
+        stretches = ("log", "linear") if isinstance(view, LineView) else STRETCHES
+        found = [self.look_control("stretch", dropdown("Scale", stretches))]
+        if isinstance(view, MapView):
+            clip = dropdown("Range", _RANGES, value=(self.look.percent, True))
+            clip.tooltip = "The share of pixels that the colour scale spans"
+            found += [
+                self.look_control("palette", dropdown("Colours", SEQUENTIAL)),
+                self.control("range", clip, self._clip),
+                self.control("limits", field("Limits", "low high", 130), self._limit),
+            ]
+            if scene.surface is not None:
+                widths = {0: "none"} | {sigma: f"{sigma} px" for sigma in (1, 2, 4, 8)}
+                found.append(self._menu("smooth", "Smooth data", widths, 0, self._smooth))
+            found.append(self.look_control("markers", checkbox("Markers", True)))
+        return found
+
+    def _lower_controls(self) -> list[w.Widget]:
+        view, scene, found = self.view, self.view.scene, []
+        if isinstance(view, MapView) and scene.surface is not None:
+            kinds = {False: "Sources", True: "Extended"}
+            found += [
+                self._menu("table", "Table", kinds, False, self._list),
+                self.control("region", field("Region", "DS9 file", 150), self._open_region),
+            ]
+        found.append(self.control("catalogue", field("Names", "catalogue file", 150), self._name))
         if scene.has_samples:
             step = w.BoundedIntText(
                 max=9999,
                 description="Sample",
                 tooltip="Step through posterior samples; 0 shows the posterior mean",
                 style=WHOLE_LABEL,
-                layout={"width": "115px", "margin": "2px 12px 2px 2px"},
+                layout={"width": "95px", "margin": "1px 10px 1px 0"},
             )
             found.append(self.control("sample", step, view.show_sample))
+        if isinstance(view, MapView):
+            found.append(self.look_control("unobserved", checkbox("Unobserved", False)))
         if "true_diffuse" in scene.ds or "true_points" in scene.ds:
             found.append(self.look_control("truth", checkbox("Truth", True)))
         return found
 
-    def _scale_controls(self) -> list[w.Widget]:
-        found = [self.look_control("log", dropdown("Scale", [("log", True), ("linear", False)]))]
-        if not isinstance(self.view, LineView):
-            percents = [(f"{p:g} %", p) for p in (90, 95, 99, 99.9, 100)]
-            clip = dropdown("Range", percents, value=self.look.percent)
-            clip.tooltip = "The share of pixels that the colour scale spans"
-            found += [
-                self.look_control("palette", dropdown("Colours", SEQUENTIAL)),
-                self.look_control("percent", clip),
-                self.look_control("markers", checkbox("Markers", True)),
-            ]
-        return found
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        with super().changing():
+            yield
+        self._describe()
 
     def _describe(self) -> None:
-        scene = self.view.scene
-        self.table.list_sources(scene)
-        count = scene.sources.sizes["source"]
-        text = f"<b>{count} source{'' if count == 1 else 's'}</b>"
-        if not isinstance(self.view, LineView):
-            which = f" mark the brightest {MOST_MARKS} in view" if count > MOST_MARKS else ""
-            text += f" (circles{which})"
-        if tentative := scene.listed.sizes["source"] - count:
-            text += f" and {tentative} tentative"
-        if count + tentative > MOST_ROWS:
-            text += f"; the first {MOST_ROWS} are listed"
-        if "true_diffuse" in scene.ds and not isinstance(self.view, LineView):
-            text += ". Green contours and squares show the truth"
-        if scene.failure:
-            text = f"<b>{html.escape(scene.failure.rstrip('.'))}</b>"
-        elif not scene.ds.attrs.get("converged", 1):
-            text += ". <b>This fit has not converged</b>"
-        title = html.escape(str(scene.ds.attrs.get("title", "")))
-        self.summary.value = f"{title}: {text}." if title else f"{text}."
+        """Bring the text, the table and the menus into step with the view."""
+        view, scene = self.view, self.view.scene
+        self.summary.value = _summary(scene, isinstance(view, MapView))
+        self.warning.value = f"<b>Warning:</b> {html.escape(scene.warnings)}" * bool(scene.warnings)
+        self.table.picked = view.picked
+        self.table.layout.grid_area = (
+            f"span {1 + isinstance(view, LineView)} / span {view.table_span}"
+        )
+        text, hint = "", f"Click a source to identify it. {_MOVING}"
+        if isinstance(view, MapView):
+            asked = view.questions
+            self.table.layout.display = "none" if view.layout == "wide" else None
+            self.controls["plot"].value = view.plot
+            text, hint = asked.text * (not asked.clicks), f"{TOOLS[asked.tool][1]} {_MOVING}"
+        if view.picked >= 0:
+            text = _identity(scene, view.rows.isel(source=[view.picked]))
+        self.answer.value, self._hinting = text or hint, not text
+
+    def _list(self, extended: bool | None = None) -> None:
+        if extended is not None:
+            self.answer.value = "Searching…"
+            self.view.extended, self.view.picked = extended, -1
+        try:
+            self.table.list_rows(self.view.scene, self.view.rows)
+        except ValueError:
+            self.view.extended = False
+            raise
 
     def _choose(self, dim: str, index: int) -> None:
         self._chosen[dim] = index
-        self.view.choose(Scene(self._result, self._chosen))
-        self._describe()
+        self.view.choose(Scene(self._result, self._chosen, known=self._known, like=self.view.scene))
+        self._list()
+
+    def _name(self, path: str) -> None:
+        known = as_table(path.strip()) if path.strip() else None
+        scene = Scene(self._result, self._chosen, known=known, like=self.view.scene)
+        _ = scene.listed  # a table without positions must leave the dashboard as it is
+        self._known = known
+        self.view.choose(scene)
+        self._list()
+
+    def _show(self, name: str) -> None:
+        assert isinstance(self.view, MapView)
+        self.view.shown = name
+        typed = self.look.limits.get(name, ())
+        self.controls["limits"].value = " ".join("auto" if np.isnan(v) else f"{v:g}" for v in typed)
+
+    def _clip(self, choice: tuple[float, bool]) -> None:
+        self.look.percent, self.look.follow = choice
+
+    def _limit(self, text: str) -> None:
+        assert isinstance(self.view, MapView)
+        self.look.limits.pop(self.view.shown, None)
+        if text.strip():
+            log = self.look.stretch == "log" and self.view.shown not in ("residual", "uncertainty")
+            self.look.limits[self.view.shown] = limits_in(text, log)
+
+    def _smooth(self, sigma: float) -> None:
+        assert isinstance(self.view, MapView)
+        self.look.smooth = sigma
+        if sigma and self.view.layout != "linked":
+            self.controls["map"].value = "counts"
+
+    def _go(self, text: str) -> None:
+        view = self.view
+        assert isinstance(view, MapView) and view.scene.surface is not None
+        if (found := row_in(text, view.rows)) is not None:
+            view.go_to(found)
+        elif text.strip():
+            view.look_at(place_in(text, view.scene.surface, view.scene.frame.equatorial))
+
+    def _open_region(self, path: str) -> None:
+        assert isinstance(self.view, MapView)
+        if path.strip():
+            self.answer.value = "Measuring…"
+            self._asked.measure(path.strip())
+            self.view.answered()
 
     def _tap(self, axis: str, x: float, y: float) -> None:
         with self.changing():
+            self.error.value = ""
+            if isinstance(self.view, MapView) and self._asked.clicks:
+                self.answer.value = "Measuring…"
             self.view.tap(axis, x, y)
 
     def _pick(self, source: int) -> None:
         with self.changing():
             self.view.go_to(source)
-            self.table.picked = source
 
     def _zoom_out(self, _button: w.Button) -> None:
         with self.changing():
             self.look.windows.clear()
+
+
+def _identity(scene: Scene, one: xr.Dataset) -> str:
+    cells = {title: html.escape(text) for title, (text,) in columns_of(scene, one).items()}
+    number, name = cells.pop("Source"), cells.pop("Name", "")
+    kind = "Extended object" if "size" in one else "Source"
+    head = ", ".join(filter(None, [f"{kind} {number}".removesuffix(" –"), name]))
+    flux = f"{cells.pop('Flux')} ± {cells.pop('±')}"
+    cells[with_units("flux", scene.flux_units)] = flux
+    tail = [f"{cells.pop('σ')} σ", cells.pop("Flags", "")]
+    parts = []
+    for title, text in cells.items():
+        label, _, units = html.escape(title).removesuffix("]").partition(" [")
+        parts.append(f"{label} {text}{' ' * (units not in ('', '°'))}{units}")
+    return f"<b>{head}</b>: {', '.join(filter(None, [*parts, *tail]))}."
+
+
+def _summary(scene: Scene, maps: bool) -> str:
+    count = scene.sources.sizes["source"]
+    text = f"<b>{count} source{'' if count == 1 else 's'}</b>"
+    if maps:
+        text += f" (circles{f' mark the brightest {MOST_MARKS} in view' * (count > MOST_MARKS)})"
+    if tentative := scene.listed.sizes["source"] - count:
+        text += f" and {tentative} tentative"
+    if count + tentative > MOST_ROWS:
+        text += f"; the first {MOST_ROWS} are listed"
+    text += f". Fluxes are in {html.escape(raised(scene.flux_units))}"
+    if "true_diffuse" in scene.ds and maps:
+        text += ". Green contours and squares show the truth"
+    if scene.failure:
+        text = f"<b>{html.escape(scene.failure.rstrip('.'))}</b>"
+    elif not scene.ds.attrs.get("converged", 1):
+        text += ". <b>This fit has not converged</b>"
+    title = html.escape(str(scene.ds.attrs.get("title", "")))
+    return f"{title}: {text}." if title else f"{text}."

@@ -11,14 +11,16 @@ from bokeh import models
 from bokeh.models.annotations.legends import ColorBar
 from bokeh.util.paths import static_path
 
+from .overlays import Overlay
 from .panel import Columns, Panel
-from .styles import INK, LAYERS, PALETTES, UNOBSERVED, plain
+from .styles import INK, LAYERS, UNOBSERVED, palette, plain
 
 _SCRIPT = (Path(__file__).parent / "axes.js").read_text(encoding="utf-8")
 _NOTEBOOK_WIDTH = 816
 _RIGHT_BORDER = 18
 _TOOLBAR = 30
-_HOVERED = ("data", "counts", "residual", "sources", "diffuse", "power")
+_HOVERED = ("data", "counts", "residual", "sources", "diffuse", "power", "photometry", "bands")
+THEME = (Path(__file__).parent / "theme.js").read_text(encoding="utf-8")
 
 
 def bokeh_script() -> str:
@@ -26,7 +28,7 @@ def bokeh_script() -> str:
     return (static_path() / "js" / "bokeh.min.js").read_text(encoding="utf-8")
 
 
-def overlay(panel: Panel, *, live: bool = False) -> hv.Overlay:
+def overlay(panel: Panel, *, live: bool = False) -> Overlay:
     """The panel's layers. A `live` one keeps its empty layers, to be filled later."""
     first = next(iter(panel.layers))
     names = [n for n, data in panel.layers.items() if live or n == first or len(data["x"])]
@@ -47,14 +49,16 @@ def overlay(panel: Panel, *, live: bool = False) -> hv.Overlay:
     }
     # Options of the first element carry over to whatever a user overlays it with.
     elements[0] = elements[0].opts(backend="bokeh", **options)
-    return hv.Overlay(elements).opts(backend="bokeh", default_tools=[], hooks=options["hooks"])
+    return Overlay(elements).opts(backend="bokeh", default_tools=[], hooks=options["hooks"])
 
 
 def _element(panel: Panel, name: str, data: Columns) -> hv.Element:
     kind, legend, options = LAYERS[name]
     x, y = (hv.Dimension(axis.name, label=plain(axis.label)) for axis in (panel.x, panel.y))
-    if panel.colours is not None and kind == "Image":
-        left, bottom, width, height = (float(data[key][0]) for key in ("x", "y", "dw", "dh"))
+    if panel.coloured and kind == "Image":
+        rgba = np.ascontiguousarray(data["image"][0, ::-1, :, np.newaxis]).view(np.uint8)
+        element = hv.RGB(rgba, [x, y], list("RGBA"), bounds=_bounds(data))
+    elif panel.colours is not None and kind == "Image":
         values = data["image"][0, ::-1]
         # Given no range, HoloViews looks for one, and warns if a map is still blank.
         span = (None, None) if np.isfinite(values).any() else panel.colours.limits
@@ -62,10 +66,10 @@ def _element(panel: Panel, name: str, data: Columns) -> hv.Element:
             values,
             [x, y],
             hv.Dimension("value", label=plain(panel.colours.label), range=span),
-            bounds=(left, bottom, left + width, bottom + height),
+            bounds=_bounds(data),
         )
         options = {
-            "cmap": PALETTES[panel.colours.palette],
+            "cmap": palette(panel.colours.palette, panel.colours.stretch),
             "clim": panel.colours.limits,
             "logz": panel.colours.log,
             "clipping_colors": {"NaN": "transparent"},
@@ -83,10 +87,17 @@ def _element(panel: Panel, name: str, data: Columns) -> hv.Element:
     return element.opts(backend="bokeh", **spared, **options)
 
 
+def _bounds(picture: Columns) -> tuple[float, ...]:
+    left, bottom, width, height = (float(picture[key][0]) for key in ("x", "y", "dw", "dh"))
+    return left, bottom, left + width, bottom + height
+
+
 def _name_renderer(name: str, plot: Any, _element: hv.Element) -> None:
     # Nothing is ever selected or muted, yet the browser would colour an image for each state.
     unused = dict.fromkeys(("selection_glyph", "nonselection_glyph", "muted_glyph", "hover_glyph"))
     plot.handles["glyph_renderer"].update(name=name, **unused)
+    if name == "names":
+        plot.handles["glyph"].x_offset = 8
 
 
 def _left_border(panel: Panel) -> int:
@@ -115,7 +126,7 @@ def _finish(panel: Panel, live: bool, plot: Any, _element: hv.Element) -> None:
     figure.title.update(text_font_style="bold", text_color=INK, standoff=5)
     _style_axes(panel, figure)
     _add_tools(panel, figure, live)
-    if panel.colours is not None:
+    if panel.colours is not None and not panel.coloured:
         bar = colour_bar(figure.select_one({"name": "image"}).glyph.color_mapper, figure)
         bar.title = plain(panel.colours.label)
         # A grid sizes its cells before the bar has its labels, and would cut them off.
@@ -129,6 +140,7 @@ def tags(panel: Panel) -> list[dict[str, Any]]:
     return [
         {
             "span": panel.span,
+            "rows": panel.rows,
             "height": panel.height,
             "aspect": panel.aspect,
             "axes": [panel.x.name, panel.y.name],
@@ -190,6 +202,7 @@ def _add_tools(panel: Panel, figure: Any, live: bool) -> None:
         place = models.CustomJSHover(args={"figure": figure}, code=_code(text))
         tooltips = [("Position", "$x{custom}"), ("Value", "@image{custom}")]
         formatters = {"$x": place, "@image": models.CustomJSHover(code=_code("number(value, 4)"))}
+        tooltips = tooltips[:1] if panel.coloured else tooltips
     else:
         tooltips = [(panel.x.label, "$snap_x{custom}"), (panel.y.label, "$snap_y{custom}")]
         value = models.CustomJSHover(code=_code("number(value, 6)"))
@@ -256,7 +269,7 @@ def _style_legend(panel: Panel, figure: Any, legend: Any) -> None:
         padding=0,
         margin=2,
         click_policy="none",
-        nrows=2 if panel.span < 8 and len(legend.items) > 4 else "auto",
+        nrows=2 if panel.span < 7 and len(legend.items) > 5 else "auto",
     )
     figure.center = [item for item in figure.center if item is not legend]
     figure.above = [legend, *figure.above]

@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from .. import scaling
+from ..analysis.energies import labels_along
 from .board import LOCK
 from .fitting import FittingShell
 from .fitviews import FitView, unfitted
 from .panel import Panel
-from .scene import Scene, independent_dims, labels_along
+from .scene import Scene, independent_dims
 from .shell import checkbox, dropdown, note, row
 from .worker import Job
 

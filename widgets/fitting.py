@@ -35,7 +35,11 @@ class FittingShell(Shell):
         """Block until no fit is running, and return `result`."""
         if not self._worker.wait(timeout):
             raise TimeoutError(f"The fit was still running after {timeout} s.")
+        self.still.refresh()
         return self.result
+
+    def caption(self) -> str:
+        return self.status.value
 
     def close(self) -> None:
         if hasattr(self, "_worker"):
@@ -94,4 +98,9 @@ def _outcome(result: xr.Dataset, job: Job, sources: int, seconds: float) -> str:
         how = "Stopped, not converged," if job.cut_short else "Not converged"
     cycles = f"{job.cycle} cycle{'' if job.cycle == 1 else 's'}"
     text = f"{how} after {cycles} ({seconds:.1f} s): {sources} source{'' if sources == 1 else 's'}."
-    return " ".join([text, *map(html.escape, dict.fromkeys(job.warnings))])
+    doubts = str(result.attrs.get("warnings", ""))
+    told = [
+        *job.warnings,
+        "" if any(doubts in text or text in doubts for text in job.warnings) else doubts,
+    ]
+    return " ".join([text, *map(html.escape, dict.fromkeys(filter(None, told)))])

@@ -64,7 +64,7 @@ class FitView:
         change = 100 * (scene["diffuse"] / kept["diffuse"].where(kept["diffuse"] > 0) - 1)
         sizes = np.abs(change.values[np.isfinite(change.values)])
         reach = max(float(np.percentile(sizes, 99.5)) if sizes.size else 0, 1)
-        colours = Colours("Latest against kept [%]", (-reach, reach), False, "diverging")
+        colours = Colours("Latest against kept [%]", (-reach, reach), "linear", "diverging")
         difference = maps.panel(
             scene, "change", span, array=change, title="Change of diffuse flux", colours=colours
         )

@@ -1,27 +1,23 @@
 """Panels that show curves: a 1-D fit, a cut through an image, the spectrum."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from ..analysis.display import interval, with_units
 from ..labelling.units import units_of
 from .maps import Look
 from .panel import NOTHING, Axis, Columns, Interval, Panel, band, columns
 from .plane import edges, visible
-from .scene import Scene, with_units
+from .scene import Scene
 
 MOST_POINTS = 2400
+#: Data are binned until so many counts are expected, and then hardly a bin is empty.
+_BIN_COUNTS = 8
 _TWO_SIGMA = special.ndtr(-2.0)
-
-
-def interval(mean: np.ndarray, std: np.ndarray, sigmas: float) -> tuple[np.ndarray, np.ndarray]:
-    """The central interval of a log-normal with this mean and standard deviation."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        variance = np.log1p((std / mean) ** 2)
-        median, factor = mean * np.exp(-variance / 2), np.exp(sigmas * np.sqrt(variance))
-        return median / factor, median * factor
 
 
 def shot_noise(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +45,25 @@ def upright(x: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) ->
     return columns(x=np.stack([x, x, gaps], -1).ravel(), y=np.stack([low, high, gaps], -1).ravel())
 
 
+def _squares(expected: np.ndarray, level: int) -> list[tuple[slice, slice]]:
+    """Squares in a row along the first axis, each the least that expects `_BIN_COUNTS`."""
+    boxes, start, most = [], 0, max(len(expected) // 8, 1)
+    while start < len(expected):
+        side = 1
+        while True:
+            box = (
+                slice(start, start + side),
+                slice(max(level - side // 2, 0), level + side // 2 + 1),
+            )
+            outside = np.isnan(expected[start, level])
+            if outside or side >= most or np.nansum(expected[box]) >= _BIN_COUNTS:
+                break
+            side += 2 * (1 + side // 8)
+        boxes.append(box)
+        start += side
+    return boxes
+
+
 class Track:
     """The maps of a scene along one axis: all of a line, or an image's row or column `at`."""
 
@@ -64,10 +79,48 @@ class Track:
         limits = edges(scene.numbers(dim, scene.ds[dim].values))
         return cls(scene, Axis(dim, scene.label(dim), limits), dim, look)
 
+    @cached_property
+    def _pixel(self) -> dict[str, int]:
+        """The track's row or column."""
+        scene = self.scene
+        return {
+            dim: int(np.abs(scene.numbers(dim, scene.ds[dim].values) - value).argmin())
+            for dim, value in self._at.items()
+        }
+
+    @cached_property
+    def bins(self) -> xr.Dataset:
+        """Sums of the data, and the number of `pixels`, in bins that can be compared with the fit.
+
+        The prediction sets them, as bins that followed the counts would favour lucky ones.
+        """
+        scene, dim = self.scene, self._dim
+        counts = scene["counts"]
+        names = ["counts", "background", "exposure"] + ["expected"] * ("expected" in scene.ds)
+        maps = {name: scene[name].transpose(dim, ...).values for name in names}
+        seen = np.isfinite(maps["counts"])
+        maps.setdefault("expected", seen * (np.nansum(counts) / max(seen.sum(), 1)))
+        maps["pixels"] = seen
+        x = scene.numbers(dim, counts[dim].values)
+        if self._pixel:
+            (level,) = self._pixel.values()
+            boxes = _squares(maps["expected"], level)
+            starts = np.array([along.start for along, _ in boxes])
+            sums = {n: np.array([np.nansum(m[box]) for box in boxes]) for n, m in maps.items()}
+        else:
+            weight = np.nan_to_num(maps["expected"], nan=_BIN_COUNTS).clip(0, _BIN_COUNTS)
+            number = (np.cumsum(weight) - weight / 2) // _BIN_COUNTS
+            starts = np.flatnonzero(np.diff(number, prepend=-1))
+            sums = {n: np.add.reduceat(np.nan_to_num(m * 1.0), starts) for n, m in maps.items()}
+        middles = (x[starts] + x[np.append(starts[1:], len(x)) - 1]) / 2
+        found = xr.Dataset({name: (dim, values) for name, values in sums.items()}, {dim: middles})
+        return found.where(found["pixels"] > 0)
+
     def _along(self, array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
-        for dim, value in self._at.items():
-            nearest = np.abs(self.scene.numbers(dim, array[dim].values) - value).argmin()
-            array = array.isel({dim: nearest})
+        if array.ndim > 1:
+            array, field = array.isel(self._pixel), self.scene.field
+            if field is not None and not self.look.unobserved:
+                array = array.where(field.isel(self._pixel).values)
         x, y = self.scene.numbers(self._dim, array[self._dim].values), array.values.astype(float)
         return (x, y) if x[0] <= x[-1] else (x[::-1], y[::-1])
 
@@ -123,9 +176,9 @@ class Track:
         y: Axis | None = None,
     ) -> Panel:
         """Diffuse flux with its bands, sources with their errors, and the data per exposure."""
-        scene, look = self.scene, self.look
+        scene, look, bins = self.scene, self.look, self.bins
         layers = dict.fromkeys(("data", "two_sigma", "one_sigma"), NOTHING)
-        layers["data"] = self.curve(scene.get("rate"))
+        layers["data"] = self.curve((bins["counts"] - bins["background"]) / bins["exposure"])
         if scene.get("diffuse_std") is not None:
             x, mean, std = self.read(scene["diffuse"], scene["diffuse_std"])
             layers["one_sigma"] = band(x, *interval(mean, std, 1))
@@ -139,8 +192,8 @@ class Track:
         x, flux, error = self._sources()
         layers["sources"] = columns(x=x, y=flux)
         # A faint source or a count just above the background must not stretch a log axis.
-        data = layers["data"]
-        clear = data["y"] * scene.typical_exposure > 0.3 if look.log else slice(None)
+        data, least = layers["data"], np.nanmin(layers["diffuse"]["y"], initial=np.inf) / 4
+        clear = data["y"] > (least if 0 < least < np.inf else 0) if look.log else slice(None)
         setting = {
             **layers,
             "sources": columns(x=x, y=flux + error),
@@ -153,25 +206,31 @@ class Track:
             look.log,
         )
         bottom, top = y.limits
+        # A bin with less than the axis shows stays in sight, on its lower edge.
+        edge = bottom * (top / bottom) ** 0.015 if y.log else -np.inf
+        layers["data"] = columns(x=data["x"], y=np.maximum(data["y"], edge))
         layers["stems"] = upright(x, bottom, flux)
         layers["errors"] = upright(x, np.maximum(flux - error, bottom), flux + error)
         layers["cursor"] = NOTHING if cursor is None else upright(np.array([cursor]), bottom, top)
-        return Panel(title, self.x, y, _drawable(layers, y), span, height)
+        return Panel(title, self.x, y, drawable(layers, y), span, height)
 
     def counts(self, span: int, height: int) -> Panel:
         """The data within the scatter that the fit predicts."""
-        x, expected = self.read(self.scene["expected"])
+        bins = self.bins
+        x, _, expected, pixels = self.read(bins["counts"], bins["expected"], bins["pixels"])
         low, high = shot_noise(expected)
         layers = {
-            "noise": band(x, low, high),
-            "counts": self.curve(self.scene["counts"]),
-            "expected": columns(x=x, y=expected),
+            "noise": band(x, low / pixels, high / pixels),
+            "counts": self.curve(bins["counts"] / bins["pixels"]),
+            "expected": self.curve(self.scene["expected"]),
         }
         bottom, top = limits_of(layers.values(), self.window, self.look.log)
         if self.look.log:
-            bottom = max(bottom, min(0.1, top / 100))
+            bottom = max(bottom, min(0.5 / np.nanmax(pixels, initial=1), top / 100))
+            edge, data = bottom * (top / bottom) ** 0.015, layers["counts"]
+            layers["counts"] = columns(x=data["x"], y=np.maximum(data["y"], edge))
         y = Axis("counts", "Counts per pixel", (bottom, top), self.look.log)
-        return Panel("Data and predicted counts", self.x, y, _drawable(layers, y), span, height)
+        return Panel("Data and predicted counts", self.x, y, drawable(layers, y), span, height)
 
     def residual(self, span: int, height: int) -> Panel:
         points = self.curve(self.scene["residual"])
@@ -184,7 +243,7 @@ class Track:
         return Panel("Residual, with ±2 σ", self.x, y, layers, span, height)
 
 
-def _drawable(layers: Mapping[str, Columns], y: Axis) -> Mapping[str, Columns]:
+def drawable(layers: Mapping[str, Columns], y: Axis) -> Mapping[str, Columns]:
     """On a log axis, put zeros below the frame, so that lines and bands run down to its edge."""
     if not y.log:
         return layers
@@ -226,4 +285,4 @@ def spectrum(scene: Scene, look: Look, span: int, height: int, kept: Scene | Non
     # Where the data say nothing the band is vast, so the curves set the range.
     bottom, top = limits_of(curves, window, True)
     y = Axis("power", labels[1], (bottom / 3, top * 3), True)
-    return Panel("Diffuse power spectrum", x, y, _drawable(layers, y), span, height)
+    return Panel("Diffuse power spectrum", x, y, drawable(layers, y), span, height)

@@ -1,6 +1,6 @@
 """Panels that show a map, on any canvas."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import contourpy
@@ -8,32 +8,60 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .panel import NOTHING, Colours, Columns, Interval, Panel, Windows, joined
+from ..analysis.colour import CHANNELS
+from ..analysis.display import with_units
+from .panel import (
+    NO_TEXT,
+    NOTHING,
+    Colours,
+    Columns,
+    Interval,
+    Panel,
+    Windows,
+    joined,
+    packed,
+    texts,
+)
 from .plane import Canvas
-from .scene import Scene, with_units
+from .scene import Scene
 
 TITLES = {
-    "counts": "Data",
     "diffuse": "Diffuse flux",
+    "counts": "Data",
+    "total": "Diffuse and sources",
     "points": "Point sources",
     "uncertainty": "Diffuse uncertainty",
+    "diffuse_std": "Diffuse error",
     "residual": "Residual",
     "expected": "Predicted counts",
+    "colour": "Three colours",
     "true_diffuse": "True diffuse flux",
 }
 MOST_MARKS = 40
+_SKY = ("diffuse", "total", "points", "uncertainty", "diffuse_std")
 
 
 @dataclass
 class Look:
     """What the user has chosen to see, and how."""
 
-    log: bool = True
+    stretch: str = "log"
     palette: str = "inferno"
     percent: float = 99.9
+    #: Whether colour scales span what is in view, or the whole map.
+    follow: bool = True
+    #: The typed ends of a map's colour scale, by its name. NaN leaves an end to follow the map.
+    limits: dict[str, Interval] = field(default_factory=dict)
+    smooth: float = 0
+    unobserved: bool = False
     truth: bool = True
     markers: bool = True
     windows: dict[str, Interval] = field(default_factory=dict)
+
+    @property
+    def log(self) -> bool:
+        """Whether curves get a logarithmic axis."""
+        return self.stretch != "linear"
 
 
 def colour_limits(values: np.ndarray, log: bool, percent: float) -> Interval:
@@ -48,6 +76,25 @@ def colour_limits(values: np.ndarray, log: bool, percent: float) -> Interval:
     return (max(low, high * 1e-6) if log else low), high
 
 
+def _centres(picture: Columns) -> list[np.ndarray]:
+    """Those of a picture's columns and of its rows."""
+    rows, columns = picture["image"][0].shape
+    return [
+        picture[start][0] + picture[size][0] * (np.arange(n) + 0.5) / n
+        for start, size, n in (("x", "dw", columns), ("y", "dh", rows))
+    ]
+
+
+def traced(picture: Columns, levels: Any, shortest: int = 0) -> Columns:
+    values = picture["image"][0]
+    if min(values.shape) < 2:
+        return NOTHING
+    x, y = _centres(picture)
+    tracer = contourpy.contour_generator(x, y, np.ma.masked_invalid(values))
+    lines: list[Any] = [line for level in levels for line in tracer.lines(level)]
+    return joined([line for line in lines if len(line) > shortest])
+
+
 class Maps:
     """Draws maps on one canvas, and resamples one only when it or the zoom has changed."""
 
@@ -56,14 +103,38 @@ class Maps:
         self._rasters: dict[str, tuple[Any, ...]] = {}
 
     def raster(
-        self, slot: str, array: xr.DataArray, rule: str, least: int = 1
+        self,
+        slot: str,
+        array: xr.DataArray,
+        rule: str,
+        least: int = 1,
+        within: xr.DataArray | None = None,
+        whole: bool = False,
     ) -> tuple[Columns, int]:
-        names = (self.canvas.x.name, self.canvas.y.name)
+        """The part of a map that is in view, or the `whole`; NaN outside the field `within`."""
+        names = () if whole else (self.canvas.x.name, self.canvas.y.name)
         windows: Windows = {n: w for n, w in self.look.windows.items() if n in names}
         old = self._rasters.get(slot)
-        if old is None or old[0] is not array or old[1] != windows:
-            self._rasters[slot] = (array, windows, self.canvas.raster(array, windows, rule, least))
-        return self._rasters[slot][2]
+        if old is None or old[0] is not array or old[1] is not within or old[2] != windows:
+            shown = array if within is None else array.where(within.values)
+            if "rgb" in array.dims:
+                parts = [self.canvas.raster(array.sel(rgb=c), windows, rule, 1) for c in CHANNELS]
+                drawn = packed([picture for picture, _ in parts]), parts[0][1]
+            else:
+                drawn = self.canvas.raster(shown, windows, rule, least)
+            self._rasters[slot] = (array, within, windows, drawn)
+        return self._rasters[slot][3]
+
+    def _picture(
+        self, scene: Scene, name: str, slot: str, array: xr.DataArray | None, whole: bool = False
+    ) -> tuple[Columns, int]:
+        if name == "residual":
+            return self._residual(scene)
+        if array is None:
+            smooth = name == "counts" and self.look.smooth
+            array = scene.smoothed_counts(self.look.smooth) if smooth else scene[name]
+        within = scene.field if name in _SKY and not self.look.unobserved else None
+        return self.raster(slot, array, "peak" if name == "points" else "mean", 1, within, whole)
 
     def panel(
         self,
@@ -75,36 +146,70 @@ class Maps:
         title: str | None = None,
         colours: Colours | None = None,
         guide: Columns = NOTHING,
+        marked: bool = False,
     ) -> Panel:
-        """The map `name` of a scene, or `array` drawn in its place and in its colours."""
+        """The map `name` of a scene, or `array` drawn in its place and in its colours.
+
+        Each layer takes time to set up, so a map has only those that it may come to show. One that
+        is `marked` has them all, and so can turn into any other without being drawn anew.
+        """
         title = title or TITLES[name]
-        if name == "residual":
-            picture, merged = self._residual(scene)
-        else:
-            rule = "peak" if name == "points" else "mean"
-            picture, merged = self.raster(title, scene[name] if array is None else array, rule)
+        picture, merged = self._picture(scene, name, title, array)
         look, canvas = self.look, self.canvas
         truth = look.truth and not np.isnan(picture["image"]).all()
-        # Each layer takes time to set up, so a map has only those that it may come to show.
         layers = {"image": picture, **canvas.furniture}
-        if name == "diffuse" and "true_diffuse" in scene.ds:
-            layers["true_contours"] = self._contours(scene["true_diffuse"]) if truth else NOTHING
-        if name == "points" and "true_points" in scene.ds:
-            layers["true_places"] = self._marks(canvas.true_sources(scene), truth)
-        if name == "points":
-            layers["places"] = self._marks(canvas.sources(scene), look.markers)
+        if scene.field is not None and (marked or name in _SKY):
+            layers["border"] = traced(self.raster("field", scene.field, "smooth")[0], [0.5])
+        if (marked or name == "diffuse") and "true_diffuse" in scene.ds:
+            wanted = truth and name == "diffuse"
+            layers["true_contours"] = self._contours(scene) if wanted else NOTHING
+        if (marked or name == "points") and "true_points" in scene.ds:
+            places = canvas.true_sources(scene)
+            layers["true_places"] = self._marks(places, truth and name in ("points", "total"))
+        if marked or name in ("points", "counts"):
+            layers["places"] = self._marks(canvas.sources(scene), look.markers and name != "colour")
+        if scene.known is not None and (marked or name in ("points", "diffuse")):
+            rows = scene.all_sources if name == "colour" else scene.sources
+            layers["names"] = self.names(scene, rows, span) if look.markers else NO_TEXT
         if guide is not NOTHING:
             layers["guide"] = guide
-        colours = colours or self.colours(scene, name, picture, merged)
+        if colours is None:
+            basis = picture
+            if not look.follow or array is not None:
+                basis = self._picture(scene, name, f"{title} scale", None, not look.follow)[0]
+            colours = self.colours(scene, name, basis, merged)
         return Panel(title, canvas.x, canvas.y, layers, span, colours=colours, sky=canvas.sky)
+
+    def window(self) -> np.ndarray:
+        """The ends of what is in view: a row for each axis, from the left and from the bottom."""
+        axes = self.canvas.x, self.canvas.y
+        return np.array([self.look.windows.get(axis.name, axis.limits) for axis in axes])
+
+    def shares(self, places: Columns) -> np.ndarray:
+        """How far across and up the view these places are, from 0 to 1 if they are in it."""
+        start, end = self.window().T
+        return (np.transpose([places["x"], places["y"]]) - start) / (end - start)
 
     def _marks(self, places: Columns, wanted: bool) -> Columns:
         """The first of these places that are in view. More would hide the map."""
-        seen = np.full(len(places["x"]), wanted)
-        for key, axis in (("x", self.canvas.x), ("y", self.canvas.y)):
-            low, high = sorted(self.look.windows.get(axis.name, axis.limits))
-            seen &= (places[key] >= low) & (places[key] <= high)
+        seen = (abs(self.shares(places) - 0.5) <= 0.5).all(1) & wanted
         return {key: column[seen][:MOST_MARKS] for key, column in places.items()}
+
+    def names(self, scene: Scene, rows: xr.Dataset, span: int) -> Columns:
+        """The names of the rows in view, less those that would cover a brighter one's."""
+        if "name" not in rows:
+            return NO_TEXT
+        named = texts(self.canvas.sources(scene, rows), rows["name"].values)
+        named = self._marks({k: v[named["text"] != ""] for k, v in named.items()}, True)
+        width = 70 * span - 70
+        aspect = Panel("", self.canvas.x, self.canvas.y, {}, sky=self.canvas.sky).aspect
+        x, y = (self.shares(named) * [width, width * aspect]).T
+        ends, kept = x + 6 * np.char.str_len(named["text"]) + 10, list[int]()
+        for i in range(len(x)):
+            clear = all(abs(y[i] - y[j]) > 12 or x[i] > ends[j] or ends[i] < x[j] for j in kept)
+            if clear and ends[i] < width + 10:
+                kept.append(i)
+        return {key: column[kept] for key, column in named.items()}
 
     def _residual(self, scene: Scene) -> tuple[Columns, int]:
         """Merged pixels get the residual of their summed counts. At few counts residuals lean
@@ -117,43 +222,58 @@ class Maps:
         size = np.sqrt(2 * special.kl_div(counts, expected).clip(0))
         return {**picture, "image": np.copysign(size, counts - expected).astype(np.float32)}, merged
 
+    def _in_view(self, picture: Columns) -> np.ndarray:
+        values = picture["image"][0]
+        if not self.look.follow:
+            return values
+        x, y = (
+            (centres >= min(ends)) & (centres <= max(ends))
+            for centres, ends in zip(_centres(picture), self.window(), strict=True)
+        )
+        part = values[np.ix_(y, x)]
+        return part if np.isfinite(part).any() else values
+
     def colours(self, scene: Scene, name: str, picture: Columns, merged: int) -> Colours:
-        look = self.look
+        if name == "colour":
+            return Colours(", ".join(scene[name]["range"].values), (0, 1), "linear", "rgb")
+        usual = self._usual_colours(scene, name, self._in_view(picture), merged)
+        typed = self.look.limits.get(name, (np.nan, np.nan))
+        low, high = map(float, np.where(np.isnan(typed), usual.limits, typed))
+        if usual.log and low <= 0:
+            low = min(usual.limits[0], high / 10)
+        if low >= high:  # an end that follows the map has passed the typed one
+            gap = abs(low if np.isnan(typed[1]) else high) / 2 or 1
+            low, high = (low, low + gap) if np.isnan(typed[1]) else (high - gap, high)
+        return replace(usual, limits=(low, high))
+
+    def _usual_colours(self, scene: Scene, name: str, values: np.ndarray, merged: int) -> Colours:
+        look, log = self.look, self.look.stretch == "log"
         if name == "residual":
             label = f"Residual of {merged} pixels [σ]" if merged > 1 else "Deviance residual [σ]"
-            return Colours(label, (-4, 4), False, "diverging")
+            return Colours(label, (-4, 4), "linear", "diverging")
         if name == "uncertainty":
-            limits = colour_limits(scene[name].values, False, look.percent)
-            return Colours("1 σ error [% of the flux]", limits, False, "viridis")
+            low, high = colour_limits(values, False, look.percent)
+            label = "1 σ error [% of the flux" + ", up to 100" * (high > 99.9) + "]"
+            return Colours(label, (low, min(high, 100)), "linear", "viridis")
+        label, (low, high) = "Flux per pixel", colour_limits(values, log, look.percent)
         if name == "points":
-            peak = float(np.nanmax(scene[name].values, initial=0))
             floor = 1 / scene.typical_exposure
-            limits = (floor if look.log else 0, max(peak, 10 * floor))
-            return Colours(with_units("Flux", scene.flux_units), limits, look.log, look.palette)
-        if name in ("counts", "expected"):
-            # Merging pixels narrows the spread of counts, so the picture sets these limits.
-            low, high = colour_limits(picture["image"], look.log, look.percent)
-            if look.log and np.any(picture["image"] == 0):
-                low /= 2  # or one photon would look like none
-            return Colours("Counts per pixel", (low, high), look.log, look.palette)
-        limits = colour_limits(scene[name].values, look.log, look.percent)
-        return Colours(
-            with_units("Flux per pixel", scene.flux_units), limits, look.log, look.palette
-        )
+            label, low = "Flux", floor if log else 0
+            high = max(float(np.nanmax(values, initial=0)), 10 * floor)
+        if name not in ("counts", "expected"):
+            low = min(low, high / 3)  # or the ripples of a flat sky would fill the whole scale
+            return Colours(
+                with_units(label, scene.flux_units), (low, high), look.stretch, look.palette
+            )
+        if look.smooth and name == "counts":
+            low = max(low, colour_limits(values, log, 80)[0])  # the gaps between photons are deep
+        elif log and np.any(values == 0):
+            low /= 2  # or one photon would look like none
+        return Colours("Counts per pixel", (low, high), look.stretch, look.palette)
 
-    def _contours(self, truth: xr.DataArray) -> Columns:
+    def _contours(self, scene: Scene) -> Columns:
+        truth = scene["true_diffuse"]
         picture, _ = self.raster("truth", truth, "smooth")
-        values = picture["image"][0]
-        low, high = colour_limits(truth.values, True, 99)
-        x, y = (
-            picture[start][0] + picture[size][0] * (np.arange(n) + 0.5) / n
-            for start, size, n in (("x", "dw", values.shape[1]), ("y", "dh", values.shape[0]))
-        )
-        if min(values.shape) < 2:
-            return NOTHING
-        tracer = contourpy.contour_generator(x, y, np.ma.masked_invalid(values))
-        lines: list[Any] = [
-            line for level in np.geomspace(low, high, 5)[1:-1] for line in tracer.lines(level)
-        ]
+        levels = np.geomspace(*colour_limits(truth.values, True, 99), 5)[1:-1]
         # A rough field has countless tiny islands, which would hide the map.
-        return joined([line for line in lines if len(line) > max(values.shape) // 6])
+        return traced(picture, levels, max(picture["image"].shape) // 6)

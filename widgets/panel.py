@@ -24,17 +24,21 @@ class Axis:
 
 @dataclass(frozen=True)
 class Colours:
-    """How an image's values become colours."""
+    """How an image's values become colours. With the palette "rgb" they are colours already."""
 
     label: str
     limits: Interval
-    log: bool
+    stretch: str
     palette: str
+
+    @property
+    def log(self) -> bool:
+        return self.stretch == "log"
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A figure, `span` twelfths of a row wide. Without a `height` its pixels are square.
+    """A figure, `span` twelfths wide and `rows` high. Without a `height` its pixels are square.
 
     `layers` are drawn in order, each in the style that `styles.LAYERS` gives its name.
     `sky` holds what `axes.js` needs to turn plot coordinates into longitude and latitude.
@@ -48,6 +52,12 @@ class Panel:
     height: int | None = None
     colours: Colours | None = None
     sky: Mapping[str, object] | None = None
+    rows: int = 1
+
+    @property
+    def coloured(self) -> bool:
+        """Whether its image is a three-colour picture, which has no colour bar."""
+        return self.colours is not None and self.colours.palette == "rgb"
 
     @cached_property
     def blank(self) -> bool:
@@ -76,6 +86,17 @@ def image(values: np.ndarray, x: Interval, y: Interval) -> Columns:
     return {"image": values.astype(np.float32)[np.newaxis], **edges}
 
 
+def packed(channels: list[Columns]) -> Columns:
+    """Red, green and blue images from 0 to 1 as one of RGBA words, clear where they are NaN."""
+    values = np.stack([channel["image"] for channel in channels], -1)
+    rgba = np.nan_to_num(np.concatenate([values, np.isfinite(values[..., :1])], -1))
+    return {**channels[0], "image": np.rint(255 * rgba).astype(np.uint8).view(np.uint32)[..., 0]}
+
+
+def texts(places: Columns, text: object) -> Columns:
+    return {**places, "text": np.array(text, str)}
+
+
 def band(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> Columns:
     """The outline of the area between two curves."""
     known = np.isfinite(low) & np.isfinite(high)
@@ -91,3 +112,4 @@ def joined(lines: list[np.ndarray]) -> Columns:
 
 
 NOTHING = columns(x=[], y=[])
+NO_TEXT = texts(NOTHING, [])

@@ -1,16 +1,17 @@
 """Flat images: their axes, and the part of them that a screen can show."""
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
 from ..labelling import sky
-from .panel import Axis, Columns, Interval, Windows, columns, image
+from .panel import Axis, Columns, Interval, Panel, Windows, columns, image
 from .scene import Scene
 
-# No image is sent with more pixels than this along a side.
+#: A small panel's image is sent with at most this many pixels along a side.
 SCREEN = 400
 
 
@@ -30,7 +31,13 @@ class Canvas(Protocol):
         Blocks are `least` pixels wide, or wider where the screen could not show them.
         """
 
-    def sources(self, scene: Scene) -> Columns: ...
+    def sources(self, scene: Scene, rows: xr.Dataset | None = None) -> Columns:
+        """Where the secure sources are, or these rows."""
+
+    def project(self, first: Any, second: Any) -> Columns:
+        """Where places of the scene's `surface` are; NaN for those out of sight."""
+
+    def unproject(self, x: float, y: float) -> tuple[float, float]: ...
 
     def true_sources(self, scene: Scene) -> Columns: ...
 
@@ -87,10 +94,13 @@ def lattice(
 
 
 class Plane:
-    """A regular image, in its own coordinates; with a WCS, north is up and east is left."""
+    """A regular image, in its own coordinates; with a WCS, north is up and east is left.
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
+    Its images have at most `screen` pixels a side. A frame `flatter` than it gets margins.
+    """
+
+    def __init__(self, scene: Scene, screen: int = SCREEN, flatter: float = np.inf) -> None:
+        self._scene, self._screen = scene, screen
         self.furniture: dict[str, Columns] = {}
         row, column = scene.dims
         y, x = (edges(self.centres(scene["counts"], dim)) for dim in scene.dims)
@@ -98,6 +108,10 @@ class Plane:
         self.sky: dict[str, object] | None = None
         if sky.sky_dims(scene.ds) == (row, column):
             self._orient(x, y)
+        growth = max(Panel("", self.x, self.y, {}, sky=self.sky).aspect / flatter, 1)
+        (start, end), margin = self.x.limits, (growth - 1) / 2
+        ends = start - margin * (end - start), end + margin * (end - start)
+        self.x = replace(self.x, limits=ends)
 
     def _orient(self, x: Interval, y: Interval) -> None:
         def to_vectors(across: np.ndarray, up: np.ndarray) -> np.ndarray:
@@ -135,16 +149,18 @@ class Plane:
                 centres, values = centres[::-1], np.flip(values, number)
             low, high = edges(centres)
             # A small image is sent whole, so that panning it needs no kernel.
-            window = windows.get(axis.name, axis.limits) if len(centres) > SCREEN else axis.limits
+            window = (
+                windows.get(axis.name, axis.limits) if len(centres) > self._screen else axis.limits
+            )
             part = visible(centres, window)
             values = values[part] if number == 0 else values[:, part]
             steps.append((high - low) / len(centres))
             origins.append(low + part.start * steps[-1])
-        factor = max(least, -(-max(values.shape) // SCREEN))
+        factor = max(least, -(-max(values.shape) // self._screen))
         if rule == "peak":
             # A single pixel would be lost among hundreds on a small panel.
             in_view = np.ptp(windows.get(self.x.name, self.x.limits)) / steps[1]
-            factor = max(factor, int(np.ceil(min(in_view, values.shape[1]) / 90)))
+            factor = max(factor, int(np.ceil(min(in_view, values.shape[1]) * 4.5 / self._screen)))
         if factor > 1:
             values = merge(values, [np.arange(0, n, factor) for n in values.shape], rule)
         y, x = (
@@ -153,8 +169,22 @@ class Plane:
         )
         return image(values, x, y), factor**2
 
-    def sources(self, scene: Scene) -> Columns:
-        return columns(x=scene.positions(self.x.name), y=scene.positions(self.y.name))
+    def sources(self, scene: Scene, rows: xr.Dataset | None = None) -> Columns:
+        return columns(x=scene.positions(self.x.name, rows), y=scene.positions(self.y.name, rows))
+
+    def project(self, first: Any, second: Any) -> Columns:
+        if self.sky is not None:
+            found = sky.from_sky(self._scene.ds, first, second)
+        else:
+            assert self._scene.surface is not None
+            found = dict(zip(self._scene.surface.names, (first, second), strict=True))
+        return columns(x=found[self.x.name], y=found[self.y.name])
+
+    def unproject(self, x: float, y: float) -> tuple[float, float]:
+        where, surface = {self.x.name: x, self.y.name: y}, self._scene.surface
+        found = sky.to_sky(self._scene.ds, where) if self.sky is not None else None
+        first, second = found or ([where[name] for name in surface.names] if surface else (x, y))
+        return float(first), float(second)
 
     def true_sources(self, scene: Scene) -> Columns:
         return columns(x=scene.true_sources[self.x.name], y=scene.true_sources[self.y.name])

@@ -1,22 +1,26 @@
 """One line, image or sphere out of a Dataset, with everything that the plots ask of it."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
 from .. import scaling
+from ..analysis.colour import SOURCE_WIDTH
+from ..analysis.display import relative_error, with_units
+from ..analysis.energies import labels_along
+from ..analysis.surface import Surface, field_of_view
 from ..labelling import observation, sky
 from ..labelling.healpix import healpix_layout
+from ..labelling.observation import BANDS
 from ..labelling.result import flux_units
 from ..labelling.units import units_of
+from ..scaling.questions import source_numbers
 
 _SKY_MAPS = ("diffuse", "points", "diffuse_std", "true_diffuse", "true_points")
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Frame(NamedTuple):
@@ -34,12 +38,6 @@ def frame_of(ds: xr.Dataset) -> Frame:
     if "ecliptic" in name:
         return Frame(("Ecliptic longitude", "Ecliptic latitude"), ("λ", "β"))
     return Frame(("Longitude", "Latitude"), ("Longitude", "Latitude"))
-
-
-def with_units(label: str, units: str) -> str:
-    """A label and its units, with FITS powers such as cm2 or deg-1 raised."""
-    raised = re.sub(r"(?<=[a-z])(?<!\de)-?\d\b", lambda power: power[0].translate(_RAISED), units)
-    return f"{label} [{raised}]" if units else label
 
 
 def independent_dims(ds: xr.Dataset, over: Sequence[str] = ()) -> list[str]:
@@ -67,6 +65,15 @@ def choices(ds: xr.Dataset) -> dict[str, list[str]]:
     return {dim: labels_along(ds, dim) for dim in dims}
 
 
+def check_chosen(result: xr.Dataset, chosen: Mapping[str, int]) -> None:
+    options = choices(result)
+    for dim, index in chosen.items():
+        if dim not in options:
+            raise ValueError(f"This result has no {dim!r} to choose from; it has {list(options)}.")
+        if index not in range(len(options[dim])):
+            raise ValueError(f"{dim} must be a position from 0 to {len(options[dim]) - 1}.")
+
+
 def first_sound_fit(result: xr.Dataset) -> dict[str, int]:
     """Where to begin in a result of many fits. A lazy one is not computed to find out."""
     failed = result.get("failed")
@@ -76,26 +83,26 @@ def first_sound_fit(result: xr.Dataset) -> dict[str, int]:
     return {str(dim): int(index) for dim, index in zip(failed.dims, place, strict=True)}
 
 
-def labels_along(ds: xr.Dataset, dim: str) -> list[str]:
-    ends = [ds.coords.get(name) for name in ("energy_min", "energy_max")]
-    parts = [end for end in ends if end is not None and end.dims == (dim,)] or [ds[dim]]
-
-    def text(value: object) -> str:
-        return f"{float(f'{value:.4g}'):g}" if isinstance(value, np.floating) else str(value)
-
-    rows = zip(*(part.values for part in parts), strict=True)
-    return [f"{' to '.join(map(text, row))} {units_of(parts[0])}".strip() for row in rows]
-
-
 class Scene:
-    """An observation or a result at one position of each of its `choices`."""
+    """An observation or a result at one position of each of its `choices`.
+
+    `known` is a catalogue whose names the sources take. A scene `like` this one, of the same
+    result, lends what it has found out about all bands.
+    """
 
     def __init__(
-        self, ds: xr.Dataset, chosen: Mapping[str, int] | None = None, *, catalogue: bool = True
+        self,
+        ds: xr.Dataset,
+        chosen: Mapping[str, int] | None = None,
+        *,
+        catalogue: bool = True,
+        known: Any = None,
+        like: "Scene | None" = None,
     ) -> None:
         chosen = {**dict.fromkeys(choices(ds), 0), **(chosen or {})}
         # Sources and samples belong to a whole fit, of which the screen may show one slice.
-        self.fit = ds.isel({dim: chosen.pop(dim) for dim in independent_dims(ds)})
+        self.which = {dim: chosen.pop(dim) for dim in independent_dims(ds)}
+        self.result, self.fit, self.known = ds, ds.isel(self.which), known
         #: Why this one of several fits has no result; its maps are then NaN.
         self.failure = ""
         try:
@@ -105,6 +112,8 @@ class Scene:
         self._slice = chosen
         self._catalogue = catalogue and not self.failure
         self._cache: dict[str, xr.DataArray | None] = {}
+        self._shared: dict[tuple[Any, ...], Any] = {} if like is None else like._shared
+        self._smoothed: dict[float, xr.DataArray] = {}
         self.ds = self.fit.isel(chosen)
         self.healpix = healpix_layout(self.ds)
         on_screen = [dim for dim in grid_dims(ds) if dim not in chosen]
@@ -151,10 +160,17 @@ class Scene:
         if name == "uncertainty":
             if self.get("diffuse_std") is None:
                 return None
-            return 100 * self["diffuse_std"] / self["diffuse"].where(self["diffuse"] > 0)
-        if name == "rate":
-            signal = self["counts"] - self._on_counts("background", 0)
-            return signal / self._on_counts("exposure", 1)
+            return relative_error(self["diffuse"], self["diffuse_std"])
+        if name == "total":
+            blur = self.surface is not None and self.healpix is None
+            points = self["points"]
+            return self["diffuse"] + (self._blurred(points, SOURCE_WIDTH) if blur else points)
+        if name == "colour":
+            return self._once("colour", self.bands.d3po.colour).transpose(*self.dims, "rgb")
+        if name in ("exposure", "background"):
+            return self["counts"].copy(
+                data=self._on_counts(name, float(name == "exposure")) + 0 * self["counts"].values
+            )
         if name not in self.ds:
             return None
         found = self._arranged(self.ds[name])
@@ -170,6 +186,62 @@ class Scene:
 
     def _arranged(self, array: xr.DataArray) -> xr.DataArray:
         return array.isel(self._slice, missing_dims="ignore").transpose(*self.dims).compute()
+
+    @property
+    def bands(self) -> xr.Dataset:
+        """The result with all of its bands."""
+        return self.result.isel({dim: i for dim, i in self.which.items() if dim != BANDS})
+
+    def _once(self, name: str, find: Callable[[], Any]) -> Any:
+        key = name, *(index for dim, index in self.which.items() if dim != BANDS)
+        if key not in self._shared:
+            self._shared[key] = find()
+        return self._shared[key]
+
+    @property
+    def all_sources(self) -> xr.Dataset:
+        """The result's `sources()`, with a flux in every fit."""
+        return self._named(self._once("sources", self.result.d3po.sources))
+
+    @property
+    def band_objects(self) -> xr.Dataset:
+        return self._named(self._once("objects", self.bands.d3po.extended))
+
+    @property
+    def has_bands(self) -> bool:
+        return BANDS in self.which and self.result.sizes[BANDS] > 1
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The geometry of an image or a sphere, on which shapes can be drawn."""
+        try:
+            return Surface(self.fit)
+        except ValueError:
+            return None
+
+    @cached_property
+    def field(self) -> xr.DataArray | None:
+        """Where the sky was observed, narrow gaps included; None if it all was."""
+        if "observation" in self._slice:
+            seen = observation.instrument(self.fit)["mask"] & self.fit["counts"].notnull()
+            seen = self._arranged(seen.any("observation"))
+        else:
+            seen = self["counts"].notnull()
+        seen = seen.copy(data=field_of_view(seen.values))
+        return None if seen.all() else seen
+
+    def _blurred(self, array: xr.DataArray, sigma: float) -> xr.DataArray:
+        assert self.surface is not None
+        return self.surface.smoothed(array, sigma)
+
+    def smoothed_counts(self, sigma: float) -> xr.DataArray:
+        if sigma not in self._smoothed:
+            self._smoothed = {sigma: self._blurred(self["counts"], sigma)}
+        return self._smoothed[sigma]
+
+    @property
+    def warnings(self) -> str:
+        return str(self.ds.attrs.get("warnings", "")).strip()
 
     @property
     def has_samples(self) -> bool:
@@ -191,7 +263,7 @@ class Scene:
         """The catalogue, tentative rows last, or the part of it in the slice on the screen."""
         if not self._catalogue or "points" not in self.fit:
             return xr.Dataset({"flux": ("source", np.empty(0))})
-        sources = self.fit.d3po.sources()
+        sources = self._named(self._numbered(self.fit.d3po.sources()))
         for dim, index in self._slice.items():
             if dim != "observation":
                 axis = self.numbers(dim, self.fit[dim].values)
@@ -201,14 +273,31 @@ class Scene:
             return sources
         return sources.isel(source=np.argsort(sources["tentative"].values, kind="stable"))
 
-    def positions(self, name: str, *, tentative: bool = False) -> np.ndarray:
-        """A coordinate of every source."""
-        rows = self.listed if tentative else self.sources
-        return self.numbers(name, rows[name].values) if name in rows else np.empty(0)
+    def _numbered(self, rows: xr.Dataset) -> xr.Dataset:
+        """Rows with the `number` that they have in the result's `sources()`, or −1.
 
-    def place(self, row: int, *names: str) -> list[float]:
-        """Coordinates of one row of `listed`."""
-        return [float(self.positions(name, tentative=True)[row]) for name in names]
+        That of many fits lists no tentative row, and a lazy one would have to be computed whole.
+        """
+        numbers = rows["source"].values
+        if self.which:
+            lazy = self.result["diffuse"].chunks is not None
+            shared = {} if lazy else source_numbers(self.result, self.which)
+            numbers = np.array([shared.get(number, -1) for number in numbers], int)
+        return rows.assign(number=("source", numbers))
+
+    def _named(self, rows: xr.Dataset) -> xr.Dataset:
+        return rows if self.known is None else rows.d3po.match(self.known)
+
+    @cached_property
+    def objects(self) -> xr.Dataset:
+        """The extended objects; with bands, those of their sum, with the flux in this one."""
+        rows = self.band_objects.isel(self.which, missing_dims="ignore")
+        return rows.assign(number=rows["source"])
+
+    def positions(self, name: str, rows: xr.Dataset | None = None) -> np.ndarray:
+        """A coordinate of every secure source, or of these rows."""
+        rows = self.sources if rows is None else rows
+        return self.numbers(name, rows[name].values) if name in rows else np.empty(0)
 
     @cached_property
     def true_sources(self) -> dict[str, np.ndarray]:

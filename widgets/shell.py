@@ -1,6 +1,7 @@
 """What every interactive panel shares: a board, its zoom, and a place for errors."""
 
 import html
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from .board import LOCK, Board
 from .maps import Look
 from .panel import Panel, Windows
+from .still import Still
 
 # Descriptions take the room that they need, where ipywidgets would clip them.
 WHOLE_LABEL = {"description_width": "initial"}
@@ -27,22 +29,31 @@ def row(*children: w.Widget) -> w.Box:
 
 
 def dropdown(description: str, options: Any, **more: Any) -> w.Dropdown:
-    layout = {"width": "auto", "margin": "2px 12px 2px 2px"}
+    layout = {"width": "auto", "margin": "1px 10px 1px 0"}
     return w.Dropdown(
         description=description, options=options, style=WHOLE_LABEL, layout=layout, **more
     )
 
 
 def checkbox(description: str, value: bool) -> w.Checkbox:
-    layout = {"width": "auto", "margin": "2px 12px 2px 2px"}
+    layout = {"width": "auto", "margin": "1px 10px 1px 0"}
     return w.Checkbox(value, description=description, indent=False, layout=layout)
+
+
+def field(description: str, hint: str, width: int) -> w.Text:
+    """A line of text that takes effect on Enter."""
+    layout = {"width": f"{width}px", "margin": "1px 10px 1px 0"}
+    options = {"placeholder": hint, "continuous_update": False, "style": WHOLE_LABEL}
+    return w.Text(description=description, layout=layout, **options)
 
 
 class Shell(w.VBox):
     """A column of controls around a board. Subclasses say what to draw in `panels`."""
 
     def __init__(self) -> None:
-        super().__init__(layout={"width": "100%", "max_width": "1400px"})
+        super().__init__(layout={"width": "100%", "max_width": "1800px"})
+        self.add_class("d3po-shell")
+        self.still = Still(self._sketch)
         self.look = Look()
         self.controls: dict[str, Any] = {}
         self.error = w.HTML().add_class("d3po-error")
@@ -50,17 +61,39 @@ class Shell(w.VBox):
     def panels(self) -> list[Panel]:
         raise NotImplementedError
 
-    def open_board(self) -> Board:
+    def caption(self) -> str:
+        """HTML that says what the board shows, for its picture."""
+        return ""
+
+    def listed(self) -> list[list[str]]:
+        """The rows of a table beside the board, for its picture."""
+        return []
+
+    def settle(self) -> None:
+        """Wait for what the first picture should show."""
+
+    def _sketch(self) -> Any:
+        from .painting import board_sketch
+
+        text = html.unescape(re.sub("<[^>]*>", "", self.caption()))
+        return board_sketch(self.board.figures, text, self.listed())
+
+    def _ipython_display_(self) -> None:
+        self.still.display(self._repr_mimebundle_(), self.settle)
+
+    def open_board(self, *beside: w.Widget) -> w.Widget:
+        """The board on its stage, where other widgets can take the cells that it leaves."""
         self.board = Board(self.panels())
         self.board.on_zoom = self._zoomed
-        return self.board
+        return w.Box([self.board, *beside]).add_class("d3po-stage")
 
     def redraw(self) -> None:
         with LOCK:
             self.board.show(self.panels(), self.look.windows)
+            self.still.outdate()
 
     def report(self, error: BaseException) -> None:
-        kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
         self.error.value = html.escape(f"{kind}{error}")
 
     @contextmanager
@@ -99,5 +132,6 @@ class Shell(w.VBox):
 
     def close(self) -> None:
         if hasattr(self, "board"):
+            self.still.close()
             self.board.close()
         super().close()

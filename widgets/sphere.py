@@ -1,5 +1,7 @@
 """HEALPix maps laid flat: the whole sky in Mollweide's projection, and a close-up."""
 
+from typing import Any
+
 import healpy
 import numpy as np
 import xarray as xr
@@ -81,8 +83,15 @@ class Projection:
         picture, merged = self._cells.look_up(array.values, vectors, resolution, rule)
         return image(picture, x, y), merged
 
-    def sources(self, scene: Scene) -> Columns:
-        return self.from_vectors(unit_vectors(scene.positions("lon"), scene.positions("lat")))
+    def sources(self, scene: Scene, rows: xr.Dataset | None = None) -> Columns:
+        return self.project(scene.positions("lon", rows), scene.positions("lat", rows))
+
+    def project(self, first: Any, second: Any) -> Columns:
+        return self.from_vectors(unit_vectors(first, second).reshape(-1, 3))
+
+    def unproject(self, x: float, y: float) -> tuple[float, float]:
+        lon, lat = angles(self.to_vectors(np.array(x), np.array(y)))
+        return float(lon) % 360, float(lat)
 
     def true_sources(self, scene: Scene) -> Columns:
         return self.from_vectors(unit_vectors(scene.true_sources["lon"], scene.true_sources["lat"]))
@@ -162,10 +171,8 @@ class CloseUp(Projection):
 
     def from_vectors(self, vectors: np.ndarray) -> Columns:
         ahead, west, north = self._basis @ vectors.T
-        near = ahead > 0.1
-        return columns(
-            x=np.degrees(west[near] / ahead[near]), y=np.degrees(north[near] / ahead[near])
-        )
+        ahead = np.where(ahead > 0.1, ahead, np.nan)
+        return columns(x=np.degrees(west / ahead), y=np.degrees(north / ahead))
 
     def border(self, windows: Windows) -> np.ndarray:
         """Directions around the edge of what is in view."""

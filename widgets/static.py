@@ -1,7 +1,9 @@
 """A result as a HoloViews layout, which needs no kernel once it is drawn."""
 
 import html
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, cast
 
 import holoviews as hv
@@ -9,18 +11,36 @@ import xarray as xr
 from bokeh.embed import file_html
 from holoviews.core.dimension import LabelledData
 
+from ..analysis.catalogues import as_table
 from ..export.atomic import PathLike, replacing
-from .drawing import bokeh_script, overlay
+from .drawing import THEME, bokeh_script, overlay
 from .maps import Look
-from .scene import choices
-from .views import view_of
+from .scene import check_chosen, choices
+from .still import png
+from .views import MapView, view_of
 
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".gif", ".tif", ".tiff", ".eps", ".webp")
 # Bokeh's own list of resources takes in Panel's too, which it would fetch from a server.
 _PAGE = """
 {% block js_resources %}<script>{{ library | safe }}</script>{% endblock %}
 {% block postamble %}{% if framed %}
-<style>html, body { height: auto !important; background: white; }</style>
+<style>html, body { height: auto !important; }</style>
 <script>
+  {{ theme | safe }}
+  function follow() {
+    const drawn = Bokeh.documents[0];
+    if (!drawn) return setTimeout(follow, 20);
+    const figures = [...drawn.all_models].filter((model) => model.type === "Figure");
+    document.body.style.background = applyTheme(figures, parent.document).paper;
+  }
+  // A colour bar keeps the ink that it was first drawn in, so that is changed before drawing.
+  document.addEventListener("DOMContentLoaded", () => {
+    const plots = document.querySelector("script[type='application/json']");
+    const ink = (isDark(parent.document) ? DARK : LIGHT).ink;
+    plots.textContent = plots.textContent.replaceAll(LIGHT.ink, ink);
+    watchTheme(parent.document, () => location.reload());
+    follow();
+  });
   addEventListener("load", () => new ResizeObserver(() => requestAnimationFrame(() => {
     frameElement.style.height = `${document.body.scrollHeight + 20}px`;
   })).observe(document.body));
@@ -29,39 +49,56 @@ _PAGE = """
 """
 
 
-def plot(result: xr.Dataset, *, log: bool = True, truth: bool = True, **chosen: int) -> hv.Layout:
+def plot(
+    result: xr.Dataset,
+    *,
+    log: bool = True,
+    truth: bool = True,
+    catalogue: Any = None,
+    **chosen: int,
+) -> hv.Layout:
     """The maps (or curves) and the spectrum of a result, as a layout to show, compose or save.
 
     `d3po_xr.widgets.save(layout, "result.html")` writes it as one file that opens offline.
+    Points, paths and labels that are laid on a map of the sky with `*` are in degrees on it.
+    The sources take their names from `catalogue`.
     `log` chooses logarithmic scales; `truth` overlays the true sky where the Dataset has it.
     Other keywords choose by position what to show, such as `band=2`; the default is the first.
     """
     options = choices(result)
-    for dim, index in chosen.items():
-        if dim not in options:
-            raise ValueError(f"This result has no {dim!r} to choose from; it has {list(options)}.")
-        if index not in range(len(options[dim])):
-            raise ValueError(f"{dim} must be a position from 0 to {len(options[dim]) - 1}.")
-    panels = view_of(result, chosen, Look(log=log, truth=truth)).overview()
+    check_chosen(result, chosen)
+    look = Look("log" if log else "linear", truth=truth)
+    view = view_of(result, chosen, look, None if catalogue is None else as_table(catalogue))
+    panels = view.overview()
     if options:
         which = ", ".join(f"{dim} {labels[chosen.get(dim, 0)]}" for dim, labels in options.items())
         panels[0] = replace(panels[0], title=f"{panels[0].title}, {which}")
     _prepare_notebook()
-    return hv.Layout([overlay(panel) for panel in panels]).cols(12 // panels[0].span)
+    drawn = [overlay(panel) for panel in panels]
+    for each, panel in zip(drawn, panels, strict=True):
+        each.canvas = view.canvas if isinstance(view, MapView) and panel.colours else None
+    return hv.Layout(drawn).cols(12 // panels[0].span)
 
 
 def save(layout: Any, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a plot, or any HoloViews layout made from one, as one self-contained HTML file.
+    """Write a plot, or any HoloViews layout made from one, as .html, .png, .pdf or .svg.
 
-    The file of `hv.save` asks the internet for style sheets, even when it is told to inline.
+    Any other ending gives HTML too, unless it is that of a picture. The HTML is self-contained,
+    whereas that of `hv.save` asks the internet for style sheets, even when told to inline.
     """
     if not _is_still(layout):
         raise ValueError(
             f"Cannot save a {type(layout).__name__}. Pass result.d3po.plot(), or HoloViews "
             "elements composed with it; a HoloMap or DynamicMap needs hv.save."
         )
+    if Path(path).suffix.lower() in _PICTURES:
+        from ..overview.figure import write
+        from .painting import layout_sketch
+
+        write(layout_sketch(hv.render(layout, backend="bokeh")), path, overwrite, dpi=150)
+        return
     with replacing(path, overwrite) as draft:
-        draft.write_text(_page(layout, framed=False), encoding="utf-8")
+        draft.write_text(_page(hv.render(layout, backend="bokeh"), framed=False), encoding="utf-8")
 
 
 def _is_still(shown: object) -> bool:
@@ -69,9 +106,8 @@ def _is_still(shown: object) -> bool:
     return drawable and not cast(LabelledData, shown).traverse(specs=[hv.HoloMap])
 
 
-def _page(shown: LabelledData, *, framed: bool) -> str:
-    variables = {"library": bokeh_script(), "framed": framed}
-    drawn = hv.render(shown, backend="bokeh")
+def _page(drawn: Any, *, framed: bool) -> str:
+    variables = {"library": bokeh_script(), "framed": framed, "theme": THEME}
     return file_html(drawn, title="d3po-xr", template=_PAGE, template_variables=variables)
 
 
@@ -88,6 +124,11 @@ def _prepare_notebook() -> None:
 def _as_frame(shown: LabelledData) -> tuple[dict[str, str], dict[str, str]] | None:
     if not _is_still(shown):
         return None
-    page = _page(shown, framed=True)
+    from .painting import layout_sketch
+
+    drawn, picture = hv.render(shown, backend="bokeh"), {}
+    with suppress(ValueError):  # a picture is for the viewers that run no scripts, such as GitHub
+        picture["image/png"] = png(layout_sketch(drawn))
+    page = _page(drawn, framed=True)
     frame = f'<iframe srcdoc="{html.escape(page)}" style="width: 100%; border: 0"></iframe>'
-    return {"text/html": frame}, {}
+    return {"text/html": frame, **picture}, {}

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from bokeh import palettes
+
+from ..analysis.display import SOFTENING
 
 # The Okabe-Ito colours, which readers with any common colour blindness can tell apart.
 ORANGE, BLUE, GREEN, PINK, SKY = "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9"
@@ -12,6 +15,18 @@ UNOBSERVED = "#d9d9d9"
 SEQUENTIAL = ("inferno", "viridis", "cividis", "magma", "grey")
 PALETTES = {name: list(getattr(palettes, name)(256)) for name in SEQUENTIAL}
 PALETTES["diverging"] = list(palettes.interp_palette(palettes.RdBu11, 255))
+
+
+def palette(name: str, stretch: str) -> list[str]:
+    """Bokeh maps values linearly or by their log, so another stretch is made by its colours."""
+    colours, share = PALETTES[name], (np.arange(2048) + 0.5) / 2048
+    if stretch == "sqrt":
+        share = np.sqrt(share)
+    elif stretch == "asinh":
+        share = np.arcsinh(share / SOFTENING) / np.arcsinh(1 / SOFTENING)
+    else:
+        return colours
+    return [colours[i] for i in (share * len(colours)).astype(int)]
 
 
 class Style(NamedTuple):
@@ -37,6 +52,9 @@ _ON_ANY_COLOUR = {
     "text_font_size": "11px",
     "background_fill_color": "#00000066",
 }
+_BESIDE = {**_ON_ANY_COLOUR, "text_font_size": "10px", "text_align": "left"}
+#: The colours of a profile's sectors.
+SECTORS = {"NE": ORANGE, "SE": BLUE, "SW": GREEN, "NW": PINK}
 
 LAYERS = {
     "image": Style("Image", "", {}),
@@ -46,12 +64,18 @@ LAYERS = {
     "true_contours": _line("", MINT, 0.8, alpha=0.85),
     "true_places": _marks("", MINT, 14, marker="square", fill_alpha=0, line_width=0.7),
     "places": _marks("", SKY, 11, fill_alpha=0, line_width=1),
+    "border": _line("", "#b5b5b5", 1),
+    "objects": _line("", MINT, 1.2),
+    "names": Style("Labels", "", _BESIDE),
+    "picked": _marks("", "white", 19, fill_alpha=0, line_width=1.5),
+    "shape": _line("", MINT, 1.4),
+    "corners": _marks("", MINT, 6),
     "guide": _line("", "white", 1, line_dash="dashed"),
     "two_sigma": _area("2 σ", ORANGE, 0.18),
     "one_sigma": _area("1 σ", ORANGE, 0.35),
     "noise": _area("2 σ shot noise", GREY, 0.3),
     "tolerance": _area("", GREY, 0.2),
-    "data": _marks("Data", GREY, 2.5, line_alpha=0),
+    "data": _marks("Data", GREY, 3, line_alpha=0),
     "counts": _marks("Data", PINK, 3, line_alpha=0),
     "residual": _marks("", INK, 2.5, line_alpha=0, fill_alpha=0.7),
     "expected": _line("Predicted", INK, 1.2),
@@ -66,6 +90,12 @@ LAYERS = {
     "true_sources": _marks("True sources", GREEN, 10, marker="square", fill_alpha=0),
     "equal": _line("", GREY, 1),
     "missed": _marks("Missed", ORANGE, 8, marker="inverted_triangle"),
+    **{f"{name} band": _area("", colour, 0.3) for name, colour in SECTORS.items()},
+    **{name: _line(name, colour, 1.8) for name, colour in SECTORS.items()},
+    "photometry": _marks("Counts less sources", INK, 4),
+    "scatter": _line("", INK, 1),
+    "bands": _marks("", BLUE, 6),
+    "upper": _marks("2 σ limit", BLUE, 8, marker="inverted_triangle"),
     "cursor": _line("", INK, 1, line_dash="dotted"),
 }
 

@@ -7,6 +7,18 @@ function render({ model, el }) {
     model.send({ row: index });
   }
 
+  function reveal() {
+    const picked = model.get("picked");
+    const body = el.querySelector("tbody");
+    while (picked >= body.rows.length && body.rows.length < model.get("cells").length - 1) extend();
+    mark();
+    // Only the table scrolls, never the notebook.
+    const row = body.rows[picked];
+    const hidden = row && (row.offsetTop < el.scrollTop + row.offsetHeight
+      || row.offsetTop + row.offsetHeight > el.scrollTop + el.clientHeight);
+    if (hidden) el.scrollTop = row.offsetTop - el.clientHeight / 2;
+  }
+
   function mark() {
     el.querySelectorAll("tbody tr").forEach((row, index) =>
       row.setAttribute("aria-selected", index === model.get("picked")));
@@ -20,6 +32,7 @@ function render({ model, el }) {
       const row = body.insertRow();
       for (const text of cells) row.insertCell().textContent = text;
       row.tabIndex = 0;
+      row.classList.toggle("d3po-tentative", cells.at(-1).startsWith("tentative"));
       row.onclick = () => pick(first + offset);
       row.onkeydown = (event) => event.key === "Enter" && pick(first + offset);
     });
@@ -41,7 +54,7 @@ function render({ model, el }) {
 
   el.onscroll = () => el.scrollTop + 2 * el.clientHeight > el.scrollHeight && extend();
   model.on("change:cells", draw);
-  model.on("change:picked", mark);
+  model.on("change:picked", reveal);
   draw();
 }
 

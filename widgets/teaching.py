@@ -7,6 +7,7 @@ import ipywidgets as w
 import numpy as np
 import xarray as xr
 
+from ..analysis.display import with_units
 from .board import LOCK
 from .fitting import FittingShell
 from .fitviews import unfitted
@@ -14,11 +15,13 @@ from .lines import Track, limits_of, upright
 from .maps import Maps
 from .panel import Axis, Panel, columns
 from .plane import Plane
-from .scene import Scene, with_units
+from .scene import Scene
 from .shell import note, row
 from .worker import Job
 
 _SOURCES = 12
+#: A saved notebook's first picture waits this many seconds for the fit.
+_FIRST_FIT = 10
 _FLUXES = np.array([40.0, 1500.0])
 
 
@@ -88,6 +91,12 @@ class Sandbox(FittingShell):
             self.open_board(),
         ]
         self._refit()
+
+    def settle(self) -> None:
+        self._worker.wait(_FIRST_FIT)
+
+    def caption(self) -> str:
+        return self.score.value
 
     def _simulate(self) -> xr.Dataset:
         from ..simulation import simulate

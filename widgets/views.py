@@ -2,32 +2,52 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..labelling import sky
+from .asking import Questions
 from .lines import Track, spectrum
-from .maps import TITLES, Look, Maps
-from .panel import NOTHING, Axis, Columns, Panel, columns
-from .plane import Plane
+from .maps import TITLES, Look, Maps, traced
+from .panel import NOTHING, Axis, Columns, Panel, columns, joined
+from .plane import Canvas, Plane
 from .scene import Scene
 
-_MOVING = "Drag pans, Ctrl + scroll zooms, and a row of the table goes to its source."
+LAYOUTS = {"one": "Map and plot", "linked": "Three maps", "wide": "Fill the pane"}
+PLOTS = {
+    "cut": "Cut",
+    "vertical": "Vertical cut",
+    "profile": "Profile",
+    "spectrum": "Spectrum",
+    "power": "Power spectrum",
+}
+#: A click within this share of the view's width means that source or corner.
+_NEAR = 0.025
+#: Height over width of a map that fills a laptop's pane.
+_PANE = 0.53
 
 
 class View:
     """The state of a dashboard. It outlives a change of band, so the zoom does too."""
 
-    hint = ""
+    #: The twelfths of the width that the panels leave for the table.
+    table_span = 5
 
     def __init__(self, scene: Scene, look: Look) -> None:
         self.scene, self.look = scene, look
+        #: Whether the table lists extended objects, and which of its rows is picked.
+        self.extended, self.picked = False, -1
         self._sample_number = 0
         self._sample: dict[str, xr.DataArray] = {}
 
+    @property
+    def rows(self) -> xr.Dataset:
+        return self.scene.objects if self.extended and not self.scene.failure else self.scene.listed
+
     def choose(self, scene: Scene) -> None:
-        self.scene = scene
+        self.scene, self.picked = scene, -1
         self.show_sample(self._sample_number)
 
     def show_sample(self, number: int) -> None:
@@ -36,20 +56,12 @@ class View:
         self._sample = dict(zip(("diffuse", "points"), draws, strict=False))
         self._sample_number = number
 
-    def map_names(self) -> list[str]:
-        """The five maps of an image; predicted counts stand in where there are no errors."""
-        fourth = "expected" if self.scene.get("uncertainty") is None else "uncertainty"
-        return ["counts", "diffuse", "points", fourth, "residual"]
-
-    def _map(self, maps: Maps, name: str, span: int, guide: Columns = NOTHING) -> Panel:
-        panel = maps.panel(self.scene, name, span, array=self._sample.get(name), guide=guide)
-        if name in self._sample:
-            return replace(panel, title=f"{panel.title}: sample {self._sample_number}")
-        return panel
+    def pick(self, row: int) -> None:
+        self.picked = row
 
     def overview(self) -> list[Panel]:
         """The panels of a plot that has no kernel behind it."""
-        return self.panels()
+        raise NotImplementedError
 
     def panels(self) -> list[Panel]:
         raise NotImplementedError
@@ -57,141 +69,302 @@ class View:
     def tap(self, axis: str, x: float, y: float) -> None:
         raise NotImplementedError
 
-    def go_to(self, source: int) -> None:
+    def go_to(self, row: int) -> None:
+        """Pick a row of the table, and look at it closely."""
         raise NotImplementedError
 
-    def _zoom(self, axis: Axis, centre: float, fraction: float) -> None:
-        half = (axis.limits[1] - axis.limits[0]) * min(fraction, 1) / 2
-        self.look.windows[axis.name] = (centre - half, centre + half)
+    def _zoom(self, axis: Axis, centre: float, width: float) -> None:
+        half = np.sign(axis.limits[1] - axis.limits[0]) * width / 2
+        self.look.windows[axis.name] = (float(centre - half), float(centre + half))
 
 
 class LineView(View):
-    hint = _MOVING
-
+    table_span = 4
     cursor: float | None = None
 
-    def panels(self) -> list[Panel]:
-        track = Track.of_line(self.scene, self.look)
-        sample = self._sample.get("diffuse")
+    def _curves(self, spans: tuple[int, ...], heights: tuple[int, ...]) -> list[Panel]:
+        track, sample = Track.of_line(self.scene, self.look), self._sample.get("diffuse")
         return [
-            track.flux("Diffuse flux and sources", 12, 200, sample=sample, cursor=self.cursor),
-            track.counts(12, 140),
-            track.residual(12, 80),
-            spectrum(self.scene, self.look, 12, 120),
+            track.flux(
+                "Diffuse flux and sources", spans[0], heights[0], sample=sample, cursor=self.cursor
+            ),
+            track.counts(spans[1], heights[1]),
+            track.residual(spans[2], heights[2]),
+            spectrum(self.scene, self.look, spans[3], heights[3]),
         ]
 
+    def overview(self) -> list[Panel]:
+        return self._curves((12,) * 4, (200, 140, 80, 120))
+
+    def panels(self) -> list[Panel]:
+        flux, counts, residual, power = self._curves((8, 8, 8, 4), (150, 100, 60, 150))
+        return [flux, power, counts, residual]
+
     def tap(self, axis: str, x: float, y: float) -> None:
-        if axis == self.scene.dims[0]:
-            self.cursor = x
-
-    def go_to(self, source: int) -> None:
         (dim,) = self.scene.dims
-        (self.cursor,) = self.scene.place(source, dim)
-        axis = Track.of_line(self.scene, self.look).x
-        self._zoom(axis, self.cursor, 120 / self.scene.ds.sizes[dim])
+        if axis == dim:
+            self.cursor, apart = x, abs(self.scene.positions(dim, self.rows) - x)
+            width = np.ptp(Track.of_line(self.scene, self.look).window)
+            self.pick(int(apart.argmin()) if apart.min(initial=np.inf) < _NEAR * width / 2 else -1)
+
+    def go_to(self, row: int) -> None:
+        (dim,) = self.scene.dims
+        self.pick(row)
+        self.cursor = float(self.scene.positions(dim, self.rows)[row])
+        width = np.ptp((axis := Track.of_line(self.scene, self.look).x).limits)
+        self._zoom(axis, self.cursor, width * min(120 / self.scene.ds.sizes[dim], 1))
 
 
-class ImageView(View):
-    hint = "Click a map for the cut through that place. " + _MOVING
+class MapView(View):
+    """What an image and the sphere share: the chosen map, the plot beside it, and the tools."""
 
     def __init__(self, scene: Scene, look: Look) -> None:
         super().__init__(scene, look)
-        self.plane = Plane(scene)
-        self._maps = Maps(self.plane, look)
-        self.vertical = False
-        self.place = (float(np.mean(self.plane.x.limits)), float(np.mean(self.plane.y.limits)))
-        if scene.sources.sizes["source"]:
-            found = self.plane.sources(scene)
-            self.place = (float(found["x"][0]), float(found["y"][0]))
-        self.tap(self.plane.x.name, *self.place)
+        self.shown, self.layout = "diffuse", "one"
+        self.plot = self.plots()[0]
+        self.questions = Questions(scene)
+        #: The canvas of the `overview`'s maps.
+        self.canvas: Canvas
 
-    def _grid(self, guide: Columns) -> list[Panel]:
-        aspect = Panel("", self.plane.x, self.plane.y, {}, sky=self.plane.sky).aspect
-        span = 6 if aspect < 0.7 else 4
-        maps = [self._map(self._maps, name, span, guide) for name in self.map_names()]
-        height = int(np.clip((70 * span - 64) * aspect + 20, 120, 320))
-        return [*maps, spectrum(self.scene, self.look, span, height)]
+    def choose(self, scene: Scene) -> None:
+        super().choose(scene)
+        self.questions.choose(scene)
+
+    def arrange(self, layout: str) -> None:
+        self.layout = layout
+
+    def map_names(self) -> list[str]:
+        scene = self.scene
+        lacking = {"true_diffuse"} - set(scene.ds)
+        lacking |= set() if "diffuse_std" in scene.ds else {"uncertainty", "diffuse_std"}
+        lacking |= set() if scene.has_bands and scene.surface else {"colour"}
+        return [name for name in TITLES if name not in lacking]
+
+    def plots(self) -> list[str]:
+        return (
+            ["power"] + ["profile"] * bool(self.scene.surface) + ["spectrum"] * self.scene.has_bands
+        )
+
+    def _five(self, maps: Maps, span: int) -> list[Panel]:
+        """Predicted counts stand in where there are no errors."""
+        fourth = "uncertainty" if "diffuse_std" in self.scene.ds else "expected"
+        names = "counts", "diffuse", "points", fourth, "residual"
+        return [maps.panel(self.scene, name, span) for name in names]
+
+    def _three(self) -> tuple[str, ...]:
+        return (
+            "counts",
+            "diffuse",
+            "residual" if self.shown in ("counts", "diffuse") else self.shown,
+        )
+
+    def _map(self, maps: Maps, name: str, span: int, guide: Columns = NOTHING) -> Panel:
+        scene, asked, canvas = self.scene, self.questions, maps.canvas
+        panel = maps.panel(scene, name, span, array=self._sample.get(name), marked=True)
+        rows, layers = self.rows, {**panel.layers, "guide": guide}
+        picked = (
+            rows.isel(source=[self.picked] * (self.picked >= 0)) if rows.sizes["source"] else rows
+        )
+        layers["picked"] = canvas.sources(scene, picked)
+        if scene.surface is not None:
+            lines = [asked.path(asked.clicks)] if len(asked.clicks) > 1 else asked.lines
+            layers["shape"] = _drawn(canvas, lines)
+            if asked.mask is not None and not asked.clicks:
+                layers["shape"] = traced(maps.raster("region", asked.mask, "smooth")[0], [0.5])
+            layers["corners"] = (
+                canvas.project(*np.transpose(asked.clicks)) if asked.clicks else NOTHING
+            )
+            sized = [rows.isel(source=i) for i in range(rows.sizes["source"] * ("size" in rows))]
+            rings = [scene.surface.circle(scene.surface.place(r), float(r["size"])) for r in sized]
+            layers["objects"] = _drawn(canvas, rings)
+            if rings and "names" in layers:
+                layers["names"] = maps.names(scene, rows, span)
+        title = panel.title
+        if name in self._sample:
+            title += f": sample {self._sample_number}"
+        elif panel.colours is not None and panel.coloured and span > 4:
+            title = f"RGB: {panel.colours.label.replace(' to ', '–')}"
+        return replace(panel, title=title, layers=layers)
+
+    def _plot(self, span: int, height: int) -> Panel:
+        if self.plot == "profile":
+            return self.questions.profile_panel(span, height)
+        if self.plot == "spectrum":
+            return self.questions.spectrum_panel(span, height)
+        return spectrum(self.scene, self.look, span, height)
+
+    def pick(self, row: int) -> None:
+        super().pick(row)
+        if row >= 0:
+            self.questions.pick(int(self.rows["number"][row]), self.extended)
+
+    def _nearest(self, maps: Maps, places: Columns, x: float, y: float) -> int:
+        """Which of these places a click means, or −1."""
+        aspect = Panel("", maps.canvas.x, maps.canvas.y, {}, sky=maps.canvas.sky).aspect
+        apart = (maps.shares(places) - maps.shares(columns(x=x, y=y))) * [1, aspect]
+        distance = np.nan_to_num(np.hypot(*apart.T), nan=np.inf)
+        return int(distance.argmin()) if distance.min(initial=np.inf) < _NEAR else -1
+
+    def _click(self, maps: Maps, x: float, y: float) -> tuple[float, float] | None:
+        """Hand a click to the tool. Gives the place to look at, if that is what it asks for."""
+        canvas, asked = maps.canvas, self.questions
+        places = canvas.sources(self.scene, self.rows)
+        row = self._nearest(maps, places, x, y)
+        if row >= 0 and (asked.tool == "point" or (self.extended and not asked.clicks)):
+            x, y = float(places["x"][row]), float(places["y"][row])
+        if asked.tool == "point":
+            self.pick(row)
+            return x, y
+        place = canvas.unproject(x, y)
+        closes = (
+            bool(asked.clicks) and self._nearest(maps, canvas.project(*asked.clicks[0]), x, y) == 0
+        )
+        if np.isfinite(place).all() and asked.click(place, closes):
+            self.answered()
+        return None
+
+    def answered(self) -> None:
+        """Turn to the plot of the latest answer."""
+        self.picked = -1
+        if self.questions.annuli is not None:
+            self.plot = "profile"
+        elif self.scene.has_bands:
+            self.plot = "spectrum"
+        for name in ("radius", "energy"):
+            self.look.windows.pop(name, None)
+
+    def look_at(self, place: tuple[float, float]) -> None:
+        """Look closely at a place of the scene's `surface`."""
+        raise NotImplementedError
+
+
+def _drawn(canvas: Canvas, lines: list[Any]) -> Columns:
+    """Lines break where they leave one side of the sky for the other."""
+    parts = (canvas.project(*line) for line in lines)
+    found = joined([np.transpose([part["x"], part["y"]]) for part in parts])
+    jumps = abs(np.diff(found["x"], prepend=np.nan)) > np.ptp(canvas.x.limits) / 4
+    wraps = bool(canvas.sky and canvas.sky.get("mollweide"))
+    return columns(x=np.where(jumps & wraps, np.nan, found["x"]), y=found["y"])
+
+
+class ImageView(MapView):
+    def __init__(self, scene: Scene, look: Look) -> None:
+        super().__init__(scene, look)
+        self.arrange("one")
+        middle = float(np.mean(self.plane.x.limits)), float(np.mean(self.plane.y.limits))
+        found = self.plane.sources(scene)
+        self._move(*((found["x"][0], found["y"][0]) if len(found["x"]) else middle))
+
+    def plots(self) -> list[str]:
+        return ["cut", "vertical", *super().plots()]
+
+    def arrange(self, layout: str) -> None:
+        self.layout = layout
+        screen = {"one": 600, "linked": 400, "wide": 900}[layout]
+        self.plane = plane = Plane(self.scene, screen, _PANE if layout == "wide" else np.inf)
+        self._maps = Maps(plane, self.look)
+        if plane.y.name in self.look.windows:
+            x, y = self._maps.window()
+            self._frame(x.mean(), y.mean(), np.ptp(y))
+        else:
+            self.look.windows.pop(plane.x.name, None)
+
+    def _frame(self, x: float, y: float, height: float) -> None:
+        across, up = self.plane.x, self.plane.y
+        self._zoom(across, x, height * np.ptp(across.limits) / np.ptp(up.limits))
+        self._zoom(up, y, height)
 
     def overview(self) -> list[Panel]:
-        return self._grid(NOTHING)
+        plane = self.canvas = Plane(self.scene)
+        aspect = Panel("", plane.x, plane.y, {}, sky=plane.sky).aspect
+        span = 6 if aspect < 0.7 else 4
+        height = int(np.clip((70 * span - 64) * aspect + 20, 120, 320))
+        maps = self._five(Maps(plane, self.look), span)
+        return [*maps, spectrum(self.scene, self.look, span, height)]
 
     def panels(self) -> list[Panel]:
         (x, y), plane = self.place, self.plane
-        guide = columns(x=x, y=plane.y.limits) if self.vertical else columns(x=plane.x.limits, y=y)
-        grid = self._grid(guide)
-        # The cut goes under the first row, where it can be seen while tapping.
-        row = 12 // grid[0].span
-        return [*grid[:row], self._cut(), *grid[row:]]
+        guides = {"cut": columns(x=plane.x.limits, y=y), "vertical": columns(x=x, y=plane.y.limits)}
+        guide = guides.get(self.plot, NOTHING)
+        if self.layout == "wide":
+            return [self._map(self._maps, self.shown, 12)]
+        if self.layout == "linked":
+            maps = [self._map(self._maps, name, 4, guide) for name in self._three()]
+            return [*maps, self._plot(7, 110)]
+        return [replace(self._map(self._maps, self.shown, 7, guide), rows=2), self._plot(5, 200)]
 
-    def _cut(self) -> Panel:
-        plane, (x, y) = self.plane, self.place
-        along, across = (plane.y, plane.x) if self.vertical else (plane.x, plane.y)
-        cursor, level = (y, x) if self.vertical else (x, y)
+    def _plot(self, span: int, height: int) -> Panel:
+        if self.plot not in ("cut", "vertical"):
+            return super()._plot(span, height)
+        plane, (x, y), vertical = self.plane, self.place, self.plot == "vertical"
+        along, across = (plane.y, plane.x) if vertical else (plane.x, plane.y)
+        cursor, level = (y, x) if vertical else (x, y)
         track = Track(self.scene, along, along.name, self.look, {across.name: level})
-        where = {plane.x.name: x, plane.y.name: y}
-        title = f"Cut through {self._describe(where)}"
-        panel = track.flux(title, 12, 130, sample=self._sample.get("diffuse"), cursor=cursor)
+        title = f"Cut through {self._describe({plane.x.name: x, plane.y.name: y})}"
+        panel = track.flux(title, span, height, sample=self._sample.get("diffuse"), cursor=cursor)
         if plane.sky is None:
             return panel
-        return replace(
-            panel, sky={**plane.sky, "cut": {"axis": int(self.vertical), "level": level}}
-        )
+        return replace(panel, sky={**plane.sky, "cut": {"axis": int(vertical), "level": level}})
 
     def _describe(self, where: Mapping[str, float]) -> str:
         found = sky.to_sky(self.scene.ds, where) if self.plane.sky else None
         if found is None:
             return ", ".join(f"{dim} = {value:.6g}" for dim, value in where.items())
-        pairs = zip(self.scene.frame.symbols, found, strict=True)
-        return ", ".join(f"{symbol} = {float(value):.4f}°" for symbol, value in pairs).replace(
-            "-", "−"
-        )
+        return ", ".join(f"{float(value):.4f}°" for value in found).replace("-", "−")
+
+    def _move(self, x: float, y: float) -> None:
+        """Put the cut through the nearest pixel."""
+        plane, counts = self.plane, self.scene["counts"]
+        across, up = (plane.centres(counts, axis.name) for axis in (plane.x, plane.y))
+        self.place = float(across[abs(across - x).argmin()]), float(up[abs(up - y).argmin()])
 
     def tap(self, axis: str, x: float, y: float) -> None:
-        plane = self.plane
-        if axis == plane.x.name and y is not None:
-            counts = self.scene["counts"]
-            across, up = (plane.centres(counts, a.name) for a in (plane.x, plane.y))
-            self.place = (
-                float(across[np.abs(across - x).argmin()]),
-                float(up[np.abs(up - y).argmin()]),
+        if axis == self.plane.x.name and y is not None and (at := self._click(self._maps, x, y)):
+            self._move(*at)
+
+    def _close_in(self, x: float, y: float, least: float = 0) -> None:
+        self._move(x, y)
+        whole = np.ptp(self.plane.y.limits)
+        self._frame(x, y, min(max(whole * 48 / min(self.scene["counts"].shape), least), whole))
+
+    def go_to(self, row: int) -> None:
+        self.pick(row)
+        places, size = self.plane.sources(self.scene, self.rows), self.rows.get("size")
+        self._close_in(
+            places["x"][row], places["y"][row], 0 if size is None else 8 * float(size[row])
+        )
+
+    def look_at(self, place: tuple[float, float]) -> None:
+        at, whole = self.plane.project(*place), Maps(self.plane, Look())
+        if not (abs(whole.shares(at) - 0.5) <= 0.5).all():
+            middle = self._describe(
+                {a.name: float(np.mean(a.limits)) for a in (self.plane.x, self.plane.y)}
             )
-
-    def go_to(self, source: int) -> None:
-        x, y = self.scene.place(source, self.plane.x.name, self.plane.y.name)
-        self.tap(self.plane.x.name, x, y)
-        fraction = 40 / min(self.scene["counts"].shape)
-        self._zoom(self.plane.x, x, fraction)
-        self._zoom(self.plane.y, y, fraction)
+            raise ValueError(f"That place is outside the image, whose middle is at {middle}.")
+        self._close_in(at["x"][0], at["y"][0])
 
 
-class SphereView(View):
-    hint = "Click the sky for a close-up. " + _MOVING
-
+class SphereView(MapView):
     def __init__(self, scene: Scene, look: Look) -> None:
         from . import sphere  # healpy is slow to import
 
         super().__init__(scene, look)
         assert scene.healpix is not None
         self._cells = sphere.Cells(scene.healpix)
-        self._sky = sphere.Mollweide(self._cells, scene)
+        self._sky = self.canvas = sphere.Mollweide(self._cells, scene)
         self._whole = Maps(self._sky, look)
-        self.shown = "diffuse"
         if scene.sources.sizes["source"]:
-            self.go_to(0)
+            self.look_at((float(scene.sources["lon"][0]), float(scene.sources["lat"][0])))
         else:
-            self._look_towards(self._cells.vectors(np.nan_to_num(scene["counts"].values).argmax()))
+            fullest = self._cells.vectors(np.nan_to_num(scene["counts"].values).argmax())
+            lon, lat = sphere.angles(fullest)
+            self.look_at((float(lon) % 360, float(lat)))
 
-    def _look_towards(self, vector: np.ndarray) -> None:
-        from .sphere import angles
-
-        lon, lat = angles(vector)
-        self._look_at(float(lon) % 360, float(lat))
-
-    def _look_at(self, lon: float, lat: float) -> None:
+    def look_at(self, place: tuple[float, float]) -> None:
         from .sphere import CloseUp
 
-        self.place = (lon, lat)
-        self._close = CloseUp(self._cells, self.scene, lon, lat)
+        self.place = place
+        self._close = CloseUp(self._cells, self.scene, *place)
         self._near = Maps(self._close, self.look)
         for axis in (self._close.x, self._close.y):
             self.look.windows.pop(axis.name, None)
@@ -202,40 +375,44 @@ class SphereView(View):
         return replace(panel, title=f"{panel.title} ({frame} coordinates)") if name else panel
 
     def overview(self) -> list[Panel]:
-        maps = [self._titled(self._map(self._whole, name, 6)) for name in self.map_names()]
+        maps = map(self._titled, self._five(self._whole, 6))
         return [*maps, spectrum(self.scene, self.look, 6, 190)]
 
     def panels(self) -> list[Panel]:
-        border = self._sky.from_vectors(self._close.border(self.look.windows))
-        # The border breaks where it leaves one side of the ellipse for the other.
-        jumps = np.abs(np.diff(border["x"], prepend=border["x"][0])) > 0.3
-        guide = columns(x=np.where(jumps, np.nan, border["x"]), y=border["y"])
-        whole = self._titled(self._map(self._whole, self.shown, 8, guide))
-        close = [self._map(self._near, name, 4) for name in ("counts", "diffuse", "points")]
+        from .sphere import angles
+
+        if self.layout == "wide":
+            return [self._titled(self._map(self._whole, self.shown, 12))]
+        names = self._three() if self.layout == "linked" else ("counts",)
+        maps = [self._map(self._near, name, 4) for name in names]
         where = "{:.1f}°, {:+.1f}°".format(*self.place).replace("-", "−")
-        close[0] = replace(close[0], title=f"{TITLES['counts']} around {where}")
-        return [whole, spectrum(self.scene, self.look, 4, 260), *close]
+        maps[0] = replace(maps[0], title=f"{TITLES['counts']} around {where}")
+        if self.layout == "one":
+            guide = _drawn(self._sky, [angles(self._close.border(self.look.windows))])
+            maps.insert(0, self._titled(self._map(self._whole, self.shown, 8, guide)))
+        return [*maps, self._plot(7, 110)]
 
     def tap(self, axis: str, x: float, y: float) -> None:
-        for canvas in (self._sky, self._close):
-            if axis == canvas.x.name and y is not None:
-                vector = canvas.to_vectors(np.array(x), np.array(y))
-                if np.isfinite(vector).all():
-                    self._look_towards(vector)
+        for maps in (self._whole, self._near):
+            if axis == maps.canvas.x.name and y is not None and (at := self._click(maps, x, y)):
+                place = maps.canvas.unproject(*at)
+                if np.isfinite(place).all():
+                    self.look_at(place)
 
-    def go_to(self, source: int) -> None:
-        self._look_at(*self.scene.place(source, "lon", "lat"))
+    def go_to(self, row: int) -> None:
+        self.pick(row)
+        self.look_at((float(self.rows["lon"][row]), float(self.rows["lat"][row])))
 
 
-def view_of(result: xr.Dataset, chosen: Mapping[str, int], look: Look) -> View:
-    """The view that suits a result's grid."""
+def view_of(result: xr.Dataset, chosen: Mapping[str, int], look: Look, known: Any = None) -> View:
+    """The view that suits a result's grid. Its sources take the names of the catalogue `known`."""
     missing = [name for name in ("diffuse", "points", "expected", "residual") if name not in result]
     if missing:
         raise ValueError(
             f"This Dataset is not a result: it has no {missing[0]!r}. "
             "Call ds.d3po.fit() first, or ds.d3po.explore() to fit it interactively."
         )
-    scene = Scene(result, chosen)
+    scene = Scene(result, chosen, known=known)
     if scene.healpix is not None:
         return SphereView(scene, look)
     return (LineView if len(scene.dims) == 1 else ImageView)(scene, look)

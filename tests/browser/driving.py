@@ -180,10 +180,10 @@ def write_notebook(path, cells):
 
 
 class Tab:
-    """A page at laptop width that records console errors and blocks requests off loopback."""
+    """A laptop's page that records console errors and blocks requests off loopback."""
 
-    def __init__(self, browser, height=1400, **options):
-        self.context = browser.new_context(viewport={"width": 1280, "height": height}, **options)
+    def __init__(self, browser, **options):
+        self.context = browser.new_context(viewport={"width": 1366, "height": 768}, **options)
         self.context.set_default_timeout(PATIENCE * 1000)
         self.context.add_init_script(FIGURES + IN_TIME)
         self.errors, self.outside = [], []
@@ -240,10 +240,9 @@ class Tab:
             [title, layer, self.python(f"({expression}).values.ravel().tolist()")],
         )
 
-    def command(self, name):
-        self.page.evaluate(
-            "(name) => inTime(jupyterapp.commands.execute(name)).then(() => null)", name
-        )
+    def command(self, name, **arguments):
+        run = "(call) => inTime(jupyterapp.commands.execute(...call)).then(() => null)"
+        self.page.evaluate(run, [name, arguments])
 
     def open(self, url):
         self.page.goto(url)
@@ -315,6 +314,18 @@ class Tab:
 
     def choose(self, description, label):
         self.page.get_by_label(description, exact=True).select_option(label=label)
+
+    def type(self, description, text):
+        self.page.get_by_label(description, exact=True).fill(text)
+        self.page.keyboard.press("Enter")
+
+    def show_output(self):
+        """Scroll the last panel to the top of the notebook, and wait until it is drawn."""
+        self.until(
+            """[...document.querySelectorAll(".d3po-board")].at(-1).figures
+                 .every((figure) => figure.document.views_manager.get(figure).has_finished())"""
+        )
+        self.page.locator(".d3po-shell").last.evaluate("(el) => el.scrollIntoView()")
 
     def press(self, name):
         self.page.get_by_role("button", name=name, exact=True).click()

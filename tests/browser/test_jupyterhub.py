@@ -91,7 +91,7 @@ def test_two_users_each_run_a_dashboard(hub, new_tab):
 
     for user, tab in tabs.items():
         row = USERS[user] - 10
-        tab.tap("Data", 8, row, then=f"Cut through x = 8, y = {row}")
+        tab.tap("Diffuse flux", 8, row, then=f"Cut through x = 8, y = {row}")
         tab.plots("Cut", "diffuse", f"result.diffuse.sel(y={row})")
         assert tab.python("[os.environ['JUPYTERHUB_USER'], result.sizes['x']]") == [
             user,

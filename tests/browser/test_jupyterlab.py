@@ -26,8 +26,7 @@ def test_line(run):
     tab = run(LINE, DASHBOARD)
     tab.plots(FLUX, "diffuse", "result.diffuse")
 
-    tab.page.get_by_label("Sample", exact=True).fill("2")
-    tab.page.keyboard.press("Enter")
+    tab.type("Sample", "2")
     tab.plots(FLUX, "sample", "result.d3po.samples(1, seed=2).diffuse")
 
     tab.page.get_by_label("Truth").uncheck()
@@ -43,11 +42,12 @@ def test_line(run):
 def test_image_and_reload(run):
     tab = run(IMAGE, DASHBOARD)
     tab.plots("Diffuse flux", "image", "result.diffuse")
+    tab.choose("View", "Three maps")
 
     tab.tap("Data", 20, 30, then="Cut through x = 20, y = 30")
     tab.plots("Cut", "diffuse", "result.diffuse.sel(y=30)")
     assert tab.get("values('Cut', 'two_sigma').length") == 2 * 64
-    tab.choose("Cut", "vertical")
+    tab.choose("Plot", "Vertical cut")
     tab.plots("Cut", "diffuse", "result.diffuse.sel(x=20)")
 
     counts = tab.python("int(ds.counts[10, 45])")
@@ -68,6 +68,124 @@ def test_image_and_reload(run):
     tab.plots("Cut through x = 20, y = 30", "diffuse", "result.diffuse.sel(x=20)")
     tab.press("Zoom out")
     tab.until("figure('Data').x_range.start === -0.5")
+
+
+# A nebula and two sources in three bands, on the sky, with a strip that was not observed.
+FIELD = """
+import numpy as np, xarray as xr
+from astropy.wcs import WCS
+wcs = WCS(naxis=2)
+wcs.wcs.ctype, wcs.wcs.crval = ("RA---TAN", "DEC--TAN"), (150, -40)
+wcs.wcs.crpix, wcs.wcs.cdelt = (25, 25), (-0.01, 0.01)
+y, x = np.indices((48, 48))
+glow, points = 2 + 30 * np.exp(-((x - 24) ** 2 + (y - 24) ** 2) / 30), np.zeros((48, 48))
+points[[10, 38], [34, 14]] = 3000, 1000
+skies = [
+    d3po_xr.simulate(x.shape, diffuse=glow / n, points=n * points, exposure=1.0 * (x < 42), seed=n)
+    for n in (1, 2, 3)
+]
+ds = skies[0][["exposure", "psf"]].assign(counts=xr.concat([sky.counts for sky in skies], "band"))
+ds = ds.assign_coords(d3po_xr.labelling.sky.sky_coordinates(wcs, x.shape))
+ds.coords["energy_min"] = "band", [1e7, 1.427e7, 2e7], {"units": "keV"}
+ds.coords["energy_max"] = "band", [1.427e7, 2e7, 4e7], {"units": "keV"}
+result = ds.d3po.fit(draws=0, progress=False).assign_attrs(warnings="The PSF is too narrow.")
+ra, dec = wcs.pixel_to_world_values([14], [38])
+board = result.d3po.dashboard(catalogue={"name": ["Vega"], "ra": ra, "dec": dec})
+board
+"""
+IN_PANE = """(selector) => {
+  const pane = document.querySelector(".jp-WindowedPanel-outer").getBoundingClientRect();
+  return [...document.querySelectorAll(selector)].map((el) => el.getBoundingClientRect())
+    .every((box) => box.top >= pane.top - 1 && box.bottom <= pane.bottom + 1);
+}"""
+
+
+def test_questions_on_a_laptop(run):
+    tab, flux = run(FIELD), "Diffuse flux"
+    answer = tab.page.locator(".d3po-answer")
+
+    def click(x, y, then):
+        tab.page.wait_for_timeout(400)  # or two clicks would make a double click
+        tab.page.mouse.click(*tab.point(flux, x, y))
+        tab.until(then)
+
+    tab.show_output()
+    tab.until(IN_PANE, ".d3po-row:first-child, .d3po-board > div, .d3po-table")
+    assert tab.get(f"figure('{flux}').frame_width") >= 380
+    tab.page.get_by_text("Warning: The PSF is too narrow.").wait_for()
+    bands = tab.page.get_by_label("band", exact=True).locator("option").all_inner_texts()
+    assert " ".join(bands[0].split()) == "10 to 14.3 GeV"
+    assert tab.get(f"values('{flux}', 'image', 'image').filter(Number.isNaN).length") == 6 * 48
+    assert tab.get(f"values('{flux}', 'names', 'text')") == ["Vega"]
+
+    click(0.1, 0.14, "document.querySelector('tr[aria-selected=true]').innerText.includes('Vega')")
+    answer.get_by_text("Source 1, Vega").wait_for()
+    tab.choose("Plot", "Spectrum")
+    tab.plots("Spectrum: Vega", "bands", "result.d3po.spectrum(source=1).density")
+
+    tab.choose("Click", "Flux in a circle")
+    click(0, 0, f"values('{flux}', 'corners').length === 1")
+    click(0.085, 0, f"values('{flux}', 'shape').length > 50")
+    answer.get_by_text("d3po.flux(").wait_for()
+    region = tab.python("board.region")
+    np.testing.assert_allclose(region, [150, -40, 0.085], atol=0.003)
+    diffuse = tab.python(f"float(result.d3po.flux({region}).diffuse[0])")
+    stated = answer.get_by_text(" ± ").first.inner_text()
+    assert float(stated.split()[0]) == pytest.approx(diffuse, rel=0.002)
+    tab.plots("Spectrum: total", "bands", f"result.d3po.spectrum({region}).density")
+
+    tab.choose("Click", "Radial profile")
+    click(0, 0, f"values('{flux}', 'corners').length === 1")
+    click(0.15, 0, "figure('Radial profile')")
+    tab.plots("Radial profile", "diffuse", "board.profile.diffuse / 3600")
+    tab.choose("Table", "Extended")
+    tab.until(f"values('{flux}', 'objects').length > 50")
+
+    tab.type("Limits", "0 40")
+    tab.page.get_by_text("on a log scale be above 0").wait_for()
+    tab.choose("Scale", "asinh")
+    tab.type("Limits", "0 50")
+    tab.until(f"layer('{flux}', 'image').glyph.color_mapper.high === 50")
+    tab.choose("View", "Fill the pane")
+    tab.until(f"figure('{flux}').frame_width > 700")
+    tab.type("Go to", "10:00:00 -40:06:00")
+    tab.until(
+        f"Math.abs(figure('{flux}').y_range.start + figure('{flux}').y_range.end + 0.2) < 1e-3"
+    )
+    tab.choose("Map", "Three colours")
+    tab.until("layer('RGB', 'image').glyph.type === 'ImageRGBA'")
+
+
+def test_a_picture_outlives_the_kernel_and_plots_follow_the_theme(run):
+    import nbconvert
+    import nbformat
+
+    tab = run(IMAGE, "result = ds.d3po.fit()\nresult.d3po.dashboard()")
+    picture = tab.page.locator(".jp-RenderedImage img")
+    tab.show_output()
+    assert picture.count() == 1 and not picture.is_visible()
+    first = picture.get_attribute("src")
+    tab.choose("Map", "Residual")
+    tab.until("(old) => document.querySelector('.jp-RenderedImage img').src !== old", first)
+
+    for theme, ink in (("Dark", "#e4e4e4"), ("Light", "#222222")):
+        tab.command("apputils:change-theme", theme=f"JupyterLab {theme}")
+        tab.until(
+            f"view('Residual').has_finished() && figure('Residual').title.text_color === '{ink}'"
+        )
+
+    saved = nbformat.reads(tab.get("jupyterapp.shell.currentWidget.model.toString()"), 4)
+    assert str(saved.cells).count("widget-view+json") == 1, "the progress bar is no widget"
+    exported, _ = nbconvert.HTMLExporter().from_notebook_node(saved)
+    assert exported.count("data:image/png;base64,iVBOR") >= 1 and "Dashboard(" not in exported
+
+    tab.get("inTime(jupyterapp.shell.currentWidget.sessionContext.session.kernel.restart())")
+    tab.reload()
+    error = tab.page.get_by_text("model not found")
+    error.wait_for(state="attached")
+    assert picture.is_visible() and not error.is_visible()
+    assert picture.get_attribute("src") != first
+    tab.errors[:] = [text for text in tab.errors if "model not found" not in text]
 
 
 def test_sphere(run):

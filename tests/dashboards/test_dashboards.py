@@ -9,9 +9,11 @@ import pytest
 import xarray as xr
 from astropy.io import fits
 from astropy.wcs import WCS
+from boards import drawn, figure, from_page
 from scipy import stats
 
 import d3po_xr
+from d3po_xr.analysis.display import interval
 from d3po_xr.widgets import lines, maps, plane, views
 from d3po_xr.widgets.sphere import mollweide
 
@@ -35,21 +37,6 @@ def sphere():
     return d3po_xr.simulate(nside=8, n_sources=1, source_flux=(4000, 5000)).d3po.fit()
 
 
-def figure(shown, title):
-    return next(f for f in shown.board.figures if f.title.text.startswith(title))
-
-
-def drawn(shown, title, layer, field="y"):
-    (renderer,) = (r for r in figure(shown, title).renderers if r.name == layer)
-    spec = getattr(renderer.glyph, field)
-    values = renderer.data_source.data[getattr(spec, "field", spec)]
-    return np.asarray(values[0] if field == "image" else values)
-
-
-def from_page(widget, **message):
-    widget._handle_custom_msg(message, [])
-
-
 def view(result, **chosen):
     return views.view_of(result, chosen, maps.Look())
 
@@ -60,7 +47,7 @@ def titled(panels, title):
 
 def test_bands_are_the_quantiles_of_their_distributions():
     law = stats.lognorm(s=np.array([0.05, 0.5, 1.5]), scale=3)
-    low, high = lines.interval(law.mean(), law.std(), 2)
+    low, high = interval(law.mean(), law.std(), 2)
     np.testing.assert_allclose([low, high], law.ppf(stats.norm.cdf([[-2], [2]])))
     expected = np.array([0.01, 0.4, 3, 250.5])
     quantiles = stats.poisson(expected).ppf(stats.norm.cdf([[-2], [2]]))
@@ -101,9 +88,10 @@ def test_line_shows_the_fit_and_follows_its_controls(line):
 
 
 def test_image_tap_table_and_colours(image):
-    shown = image.d3po.dashboard()
+    shown = image.d3po.dashboard(show="points")
+    shown.controls["layout"].value = "linked"
     np.testing.assert_array_equal(drawn(shown, "Data", "image", "image"), image.counts)
-    assert figure(shown, "Data").x_range is figure(shown, "Residual").x_range
+    assert figure(shown, "Data").x_range is figure(shown, "Point sources").x_range
 
     from_page(shown.board, kind="tap", axes=["x", "y"], x=11.8, y=20.3)
     np.testing.assert_allclose(drawn(shown, "Cut", "diffuse"), image.diffuse.sel(y=20))
@@ -113,7 +101,7 @@ def test_image_tap_table_and_colours(image):
     assert (window.start + window.end) / 2 == pytest.approx(30, abs=0.5)
     np.testing.assert_allclose(drawn(shown, "Cut", "diffuse"), image.diffuse.sel(y=6))
 
-    shown.controls["log"].value = False
+    shown.controls["stretch"].value = "linear"
     mapper = figure(shown, "Diffuse flux").renderers[0].glyph.color_mapper
     assert type(mapper).__name__ == "LinearColorMapper"
     assert shown.error.value == ""
@@ -122,7 +110,7 @@ def test_image_tap_table_and_colours(image):
 def test_transposed_and_flipped_results_are_drawn_by_their_coordinates(image):
     turned = image.counts.isel(y=slice(None, None, -1)).T
     observation = xr.Dataset({"counts": turned, "psf": image.psf})
-    picture = titled(view(observation.d3po.fit()).panels(), "Data").layers["image"]
+    picture = titled(view(observation.d3po.fit()).overview(), "Data").layers["image"]
     np.testing.assert_array_equal(picture["image"][0], image.counts.T)
 
 
@@ -215,7 +203,7 @@ def test_band_selector(line):
 
 
 def test_a_result_without_errors_shows_predicted_counts_instead(image):
-    panels = view(image.drop_vars("diffuse_std")).panels()
+    panels = view(image.drop_vars("diffuse_std")).overview()
     picture = titled(panels, "Predicted counts").layers["image"]["image"][0]
     np.testing.assert_allclose(picture, image.expected, rtol=1e-6)
 
