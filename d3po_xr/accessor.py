@@ -35,6 +35,7 @@ class D3POAccessor:
         diffuse: bool = True,
         points: bool = True,
         point_model: str | None = None,
+        local_spectrum: bool | None = None,
         oversample: int = 1,
         fit_background: bool = False,
         over: Hashable | Sequence[Hashable] = (),
@@ -66,6 +67,9 @@ class D3POAccessor:
         point_model
             "sources" gives each source a free position and a probability; it is the default for
             "gibbs". "pixels" is the paper's flux in each pixel, and the default otherwise.
+        local_spectrum
+            True lets the spectrum change from place to place; False is the paper's one spectrum.
+            The default is True for "gibbs" with "sources" and the "critical" spectrum.
         oversample
             Fit on a sky grid this many times finer than the data's.
         fit_background

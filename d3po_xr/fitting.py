@@ -14,10 +14,10 @@ import xarray as xr
 
 from .analysis.progress import progress_bar
 from .grids import threads as thread_limits
-from .inference import solver
-from .inference.estimate import estimate
-from .inference.problem import State
+from .inference import cycle
+from .inference.errors.estimate import estimate
 from .inference.start import adapt, initial_state
+from .inference.state import State
 from .labelling import stored
 from .labelling.result import label, observation_of
 from .labelling.settings import Settings, whole
@@ -90,6 +90,8 @@ def _first_state(setup: Setup, start: xr.Dataset | None) -> State:
     state = stored.state_of(start, grid.ndim)
     if stored.extent_of(start) != setup.layout.extent or len(state.floor) != grid.size:
         return initial_state(setup.problem)  # another PSF or sampling needs another margin
+    if len(state.local) and state.local.shape != setup.problem.kernels.shape:
+        return initial_state(setup.problem)  # or other kernels
     if scalars["checksum"] == setup.checksum and not start.attrs["converged"]:
         return state
     if setup.problem.diffuse != bool(start.attrs["diffuse"]):
@@ -149,7 +151,7 @@ def _run(
         with progress_bar(progress, unit=" cycles") as bar:
             for _ in range(max_cycles):
                 latest = _editable(state)
-                change = solver.cycle(setup.problem, latest).distance
+                change = cycle.run(setup.problem, latest).distance
                 state = latest if change >= 1 else state
                 found = int((latest.sources.probability >= 0.5).sum())
                 bar.set_postfix(change=f"{change:.3g}", sources=found, refresh=False)

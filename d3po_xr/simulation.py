@@ -10,8 +10,8 @@ import xarray as xr
 
 from . import psf as profiles
 from .grids.base import Array, Grid
-from .inference.footprints import positions, source_map
-from .inference.problem import Sources
+from .inference.sources.footprints import positions, source_map
+from .inference.state import Sources
 from .labelling.healpix import cell_coordinate, valid_nside
 from .labelling.layout import Layout, aligned
 from .labelling.limits import MAX_FIT_PIXELS, check_nside, check_size

@@ -13,7 +13,7 @@ import xarray as xr
 from astropy.io import fits
 
 import d3po_xr
-from d3po_xr.inference import solver
+from d3po_xr.inference import cycle
 from d3po_xr.scaling.matching import match
 
 PLACES, FLUXES = [20, 50, 80], np.array([[900, 600, 0], [0, 400, 700], [500, 0, 0]], float)
@@ -150,7 +150,7 @@ def test_bands_can_hold_several_looks_and_a_finer_grid(cube, tmp_path):
     ],
 )
 def test_a_wrong_argument_is_refused_before_any_fit(cube, options, cause, monkeypatch):
-    monkeypatch.setattr(solver, "cycle", lambda *_: pytest.fail("a fit began"))
+    monkeypatch.setattr(cycle, "run", lambda *_: pytest.fail("a fit began"))
     for ds in (cube, cube.chunk(band=1)):
         with pytest.raises(ValueError, match=cause):
             ds.d3po.fit(**options)
@@ -183,8 +183,8 @@ def test_if_every_band_fails_that_is_an_error(cube):
 
 
 def test_dask_input_gives_a_lazy_result_and_fits_only_what_is_asked(cube, result, monkeypatch):
-    begun, cycle = [], solver.cycle
-    monkeypatch.setattr(solver, "cycle", lambda p, s: begun.append(s.cycle == 0) or cycle(p, s))
+    begun, step = [], cycle.run
+    monkeypatch.setattr(cycle, "run", lambda p, s: begun.append(s.cycle == 0) or step(p, s))
     lazy = cube.chunk(band=2, x=30).d3po.fit()
     assert dask.is_dask_collection(lazy.diffuse) and not begun
     lazy.sel(band="c").compute()

@@ -19,7 +19,7 @@ from astropy.wcs import WCS
 import d3po_xr
 from d3po_xr.accessor import D3POAccessor
 from d3po_xr.cli import arguments, inputs, main
-from d3po_xr.inference import solver
+from d3po_xr.inference import cycle
 
 SKY = {"n_sources": 3, "source_flux": (400, 1500), "contrast": 0.4}
 
@@ -172,7 +172,7 @@ REFUSALS = {
 
 @pytest.mark.parametrize("words", REFUSALS)
 def test_a_refusal_is_one_line_before_any_work(words, capsys, monkeypatch):
-    monkeypatch.setattr(solver, "cycle", lambda *_: pytest.fail("the fit began"))
+    monkeypatch.setattr(cycle, "run", lambda *_: pytest.fail("the fit began"))
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert run(f"fit {words}") == 1
     (line,) = capsys.readouterr().err.splitlines()
@@ -181,7 +181,7 @@ def test_a_refusal_is_one_line_before_any_work(words, capsys, monkeypatch):
 
 
 def test_a_bug_shows_its_traceback_only_on_request(capsys, monkeypatch):
-    monkeypatch.setattr(solver, "cycle", lambda *_: 1 / 0)
+    monkeypatch.setattr(cycle, "run", lambda *_: 1 / 0)
     assert run("fit line.npy") == 1
     assert "ZeroDivisionError" in capsys.readouterr().err
     with pytest.raises(ZeroDivisionError):
@@ -192,16 +192,16 @@ def test_a_bug_shows_its_traceback_only_on_request(capsys, monkeypatch):
     ("number", "resume"), [(signal.SIGINT, "--start out.nc"), (signal.SIGTERM, "--checkpoint w.nc")]
 )
 def test_a_signal_keeps_the_work_and_the_fit_ends_as_a_whole_one(number, resume, monkeypatch):
-    cycles, cycle = [], solver.cycle
+    cycles, step = [], cycle.run
 
     def counted(problem, state):
         cycles.append(state.cycle)
         if len(cycles) == 2:
             os.kill(os.getpid(), number)
-        return cycle(problem, state)
+        return step(problem, state)
 
     whole = d3po_xr.read("line.npy", psf=2.5).d3po.fit()
-    monkeypatch.setattr(solver, "cycle", counted)
+    monkeypatch.setattr(cycle, "run", counted)
     command = "fit line.npy --psf 2.5 -o out.nc --no-png --overwrite"
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # off in a background job
     try:

@@ -10,7 +10,7 @@ from astropy.io import fits
 from scipy import spatial
 
 import d3po_xr
-from d3po_xr.inference import solver
+from d3po_xr.inference import cycle
 from d3po_xr.scaling.tiling import Tiling
 
 SIDE = 64
@@ -118,16 +118,16 @@ def test_a_failed_or_unobserved_tile_costs_no_other(line, tmp_path):
 
 
 def test_an_interrupted_mosaic_resumes_and_leaves_the_earlier_output(line, tmp_path, monkeypatch):
-    path, begun, cycle = tmp_path / "a.zarr", [], solver.cycle
+    path, begun, step = tmp_path / "a.zarr", [], cycle.run
     first = line.d3po.fit_tiles(path, tile=150).compute()
 
     def interrupted(problem, state):
         begun.append(state.cycle == 0)
         if begun[-1] and sum(begun) == 4:
             raise KeyboardInterrupt
-        return cycle(problem, state)
+        return step(problem, state)
 
-    monkeypatch.setattr(solver, "cycle", interrupted)
+    monkeypatch.setattr(cycle, "run", interrupted)
     options = {"tile": 150, "overwrite": True, "checkpoint": tmp_path / "work"}
     with dask.config.set(scheduler="synchronous"):
         with pytest.raises(KeyboardInterrupt), pytest.warns(d3po_xr.ConvergenceWarning):

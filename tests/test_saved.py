@@ -34,3 +34,38 @@ def test_format_1_sphere_with_bands():
     flux = result.d3po.flux()
     assert flux.total.values == pytest.approx([1936.13079, 910.26964])
     assert flux.total_std.values == pytest.approx([44.0, 30.2], rel=0.1)
+
+
+#: Photons; source fluxes; and a region, with its diffuse flux and that flux's error.
+RICHER = {
+    "texture": (14276, [623.36735, 417.86351], (33, 40, 18, 30), 2336.21238, 50.1),
+    "joint-oversampled": (
+        8038,
+        [746.62331, 584.17937, 132.95693],
+        (2, 12, 10, 19),
+        814.61987,
+        42.2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RICHER)
+def test_format_1_with_a_richer_state(name):
+    photons, fluxes, (left, right, low, high), diffuse, error = RICHER[name]
+    result = d3po_xr.load(SAVED / f"format-1-{name}.nc")
+    assert result.d3po_format == 1 and int(result.counts.sum()) == photons
+    assert result.d3po.sources().flux.values == pytest.approx(fluxes)
+    box = {"x": slice(left, right), "y": slice(low, high)}
+    flux = result.d3po.flux(box)
+    assert float(flux.diffuse) == pytest.approx(diffuse)
+    assert float(flux.diffuse_std) == pytest.approx(error, rel=0.1)
+    drawn = result.d3po.samples(60).diffuse
+    assert float(drawn.sel(box).sum(["y", "x"]).mean()) == pytest.approx(diffuse, abs=error)
+    # The stated error takes the parts of an oversampled pixel to err as one.
+    ratio = float((drawn.std("sample") / result.diffuse_std).median())
+    assert ratio == pytest.approx(1 if name == "texture" else 0.6, rel=0.2)
+    assert result.d3po.validate().passed
+    options = {key: result.attrs[key] for key in ("oversample", "fit_background")}
+    again = result.d3po.fit(start=result, **options)
+    assert again.converged and again.d3po_format == 2
+    assert again.d3po.sources().flux.values[:2] == pytest.approx(fluxes[:2], rel=0.15)

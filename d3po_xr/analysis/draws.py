@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ..grids import threads
-from ..inference import sampling
-from ..inference.posterior import Posterior
+from ..inference.errors import sampling
+from ..inference.errors.posterior import Posterior
 from ..labelling.limits import check_size
 from ..labelling.result import flux_units, labels
 from ..labelling.settings import whole

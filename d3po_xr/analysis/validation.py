@@ -11,8 +11,8 @@ from scipy import special
 from ..fitting import fit_one
 from ..grids import threads
 from ..grids.base import Array
-from ..inference import sampling
-from ..inference.posterior import Posterior
+from ..inference.errors import sampling
+from ..inference.errors.posterior import Posterior
 from ..labelling.observation import usable_maps
 from ..labelling.result import observation_of
 from ..labelling.settings import whole

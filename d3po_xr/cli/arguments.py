@@ -185,6 +185,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     for name, what in (("diffuse", "diffuse flux"), ("points", "point sources")):
         add(f"--no-{name}", dest=name, action="store_false", default=None, help=f"fit no {what}")
     add("--point-model", choices=POINT_MODELS, help="free positions, or a flux in each pixel")
+    add(
+        "--local-spectrum",
+        action=argparse.BooleanOptionalAction,
+        help="let the spectrum change from place to place (default for gibbs)",
+    )
     add("--oversample", type=int, metavar="N", help="fit on a grid N times finer than the data")
     add("--fit-background", action="store_true", default=None, help="fit the background's level")
     add("--over", nargs="+", metavar="D", help="dimensions that hold independent fits")

@@ -19,7 +19,16 @@ from .arguments import ROLES, listed
 _SHARED = ("nside", "ordering", "frame", "spectral_index", "exposure_first")
 _OF_MAPS = ("hdu", "band", "dims", "pixels")
 _OF_EVENTS = ("pixel_size", "time_bin", "grid", "time")
-_SETTINGS = ("method", "diffuse", "points", "point_model", "oversample", "fit_background", "over")
+_SETTINGS = (
+    "method",
+    "diffuse",
+    "points",
+    "point_model",
+    "oversample",
+    "fit_background",
+    "over",
+    "local_spectrum",
+)
 _RUNNING = ("seed", "draws", "max_cycles", "threads", "checkpoint")
 
 

@@ -49,6 +49,10 @@ class Grid(ABC):
         """Euclidean positions, on a new last axis, whose distances are in pixels."""
 
     @abstractmethod
+    def lattice(self, pixels: Array, steps: Array) -> Array:
+        """The pixels, (n, m), that lie `steps`, (m, ndim), from each along its local axes."""
+
+    @abstractmethod
     def coarsen(self, frequency: float) -> Coarse | None:
         """A much smaller grid that holds all modes up to `frequency`, if there is one."""
 

@@ -81,8 +81,11 @@ class RegularGrid(Grid):
     def analyse(self, field: Array) -> Array:
         return self.synthesise(field)
 
+    def lattice(self, pixels: Array, steps: Array) -> Array:
+        return (pixels[..., None] + steps @ self.strides) % self.size
+
     def neighbours(self, pixels: Array) -> Array:
-        return (pixels[..., None] + self.window @ self.strides) % self.size
+        return self.lattice(pixels, self.window)
 
     def centres(self, pixels: Array) -> Array:
         return (np.stack(np.unravel_index(pixels, self.shape), -1) - self.corner).astype(float)

@@ -62,6 +62,11 @@ class SphereGrid(Grid):
         # Where only three faces meet, a corner is missing; the pixel stands in for it.
         return np.where(near < 0, pixels[..., None], near)
 
+    def lattice(self, pixels: Array, steps: Array) -> Array:
+        near = self._centres[self.neighbours(pixels)]
+        axes = np.stack([near[:, 7] - near[:, 1], near[:, 5] - near[:, 3]], 1) / 2
+        return self.base.vec2pix(near[:, 4, None] + steps @ axes)
+
     @cached_property
     def _centres(self) -> Array:
         return self.base.pix2vec(np.arange(self.size)) / self.resolution

@@ -1,8 +1,8 @@
-"""What a fit is given, and what it works on. Flux is in counts at the typical exposure."""
+"""What a fit is given. Flux is in counts at the typical exposure."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +10,8 @@ import numpy as np
 from ..grids.base import Array, Grid
 from ..model.diffuse_prior import Shells, SpectrumPrior
 from ..model.likelihood import Poisson
+from ..model.local_prior import Kernels, Rings
 from ..model.response import Response
-
-#: For this many cycles, updates are taken whole.
-_BRISK_CYCLES = 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,8 @@ class Problem:
     points: bool = True
     #: Sources have a free position and a probability, in place of the paper's flux per pixel.
     soft: bool = True
+    #: The spectrum may have more power in some places.
+    local: bool = True
 
     @property
     def grid(self) -> Grid:
@@ -44,6 +44,14 @@ class Problem:
     @property
     def shells(self) -> Shells:
         return self.spectrum_prior.shells
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return Kernels(self.grid, self.response.width)
+
+    @cached_property
+    def rings(self) -> Rings:
+        return Rings(self.kernels, self.shells)
 
     @cached_property
     def likelihood(self) -> Poisson:
@@ -82,7 +90,7 @@ class Problem:
         covered = sum(look.blur.adjoint(1.0 * (look.after > 0)) for look in response.looks)
         covered = np.asarray(covered)[inside]
         allowed = np.zeros(self.grid.size, bool)
-        allowed[inside] = (covered > 0.1 * covered.max()) & (response.sensitivity[inside] > 1e-4)
+        allowed[inside] = (covered > 0.02 * covered.max()) & (response.sensitivity[inside] > 1e-4)
         return allowed
 
     @cached_property
@@ -99,90 +107,6 @@ class Problem:
         if self.fixed_variance is not None:
             return self.fixed_variance
         return self.shells.variance(log_power)
-
-
-@dataclass
-class Sources:
-    """The pixels of the point field that stand above its floor, one row each."""
-
-    #: The nearest pixel, and the position within it along the pixel's own axes, (n, ndim).
-    anchor: Array
-    offset: Array
-    #: Mean and standard deviation of the flux if the source is real, and the chance that it is.
-    flux: Array
-    spread: Array
-    probability: Array
-    #: Significance with the diffuse field free, and the χ² by which a wider profile fits better.
-    significance: Array
-    extension: Array
-    #: Step-size control for the mean flux and each axis, (n, 1 + ndim).
-    gain: Array
-    last_step: Array
-
-    @classmethod
-    def at(cls, anchor: Array, ndim: int) -> Sources:
-        """Sources with no flux yet."""
-        n = len(anchor)
-        flux, spread, probability, significance, extension = np.zeros((5, n))
-        control = np.ones((n, 1 + ndim)), np.zeros((n, 1 + ndim))
-        offset = np.zeros((n, ndim))
-        return cls(anchor, offset, flux, spread, probability, significance, extension, *control)
-
-    def __len__(self) -> int:
-        return len(self.anchor)
-
-    def __getitem__(self, rows: Array) -> Sources:
-        return Sources(*(getattr(self, f.name)[rows] for f in fields(self)))
-
-    def __add__(self, other: Sources) -> Sources:
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Sources(*(np.concatenate(pair) for pair in pairs))
-
-    @property
-    def mean(self) -> Array:
-        return self.probability * self.flux
-
-    @property
-    def variance(self) -> Array:
-        return self.probability * (self.spread**2 + (1 - self.probability) * self.flux**2)
-
-    @property
-    def sure(self) -> Array:
-        """Sources beyond doubt, whose fluxes are fitted together with the diffuse field."""
-        return self.probability == 1
-
-
-@dataclass
-class State:
-    """Everything that one cycle hands to the next, so that a saved fit resumes exactly."""
-
-    #: Harmonic coefficients of m⁽ˢ⁾, and the map D̂⁽ˢ⁾ that the Gibbs estimator adds to it.
-    modes: Array
-    variance: Array
-    #: τ at the knots, with its step-size control.
-    log_power: Array
-    power_step: Array
-    power_gain: float
-    sources: Sources
-    #: The point field away from the sources.
-    floor: Array
-    eta: float
-    #: Levels of the background templates.
-    levels: Array
-    #: The relative error of the PSF.
-    mismatch: float
-    #: The counts in a bright pixel beyond which the likelihood is tempered.
-    depth: float
-    cycle: int = 0
-    #: Where sources were removed. A place that keeps failing is not tried again.
-    graves: Array = field(default_factory=lambda: np.zeros(0, int))
-    #: The map by which the prior variance of s is multiplied; empty if it is 1 everywhere.
-    texture: Array = field(default_factory=lambda: np.zeros(0))
-
-    @property
-    def pace(self) -> float:
-        """The share of an update that is taken. A fit that lasts is likely to be swinging."""
-        return float(np.clip(_BRISK_CYCLES / max(self.cycle, 1), 0.05, 1))
 
 
 def at(value: Array | float, pixels: Array) -> Array:

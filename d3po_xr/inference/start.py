@@ -5,11 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..grids.base import Array
-from . import floor, mismatch, population
-from .energy import Energy
-from .freedom import Freedom, Survey
-from .local import INFORMATION
-from .problem import Problem, Sources, State
+from . import cycle
+from .field import tempering
+from .field.energy import Energy
+from .field.homogeneous import INFORMATION
+from .problem import Problem
+from .sources import evidence, floor, placement, population
+from .sources.survey import Freedom, Survey
+from .spectrum import local
+from .state import Sources, State
 
 #: The first map is smoothed over at least this many photons, and this many PSF widths.
 _PHOTONS, _PSF_WIDTHS = 25.0, 3.0
@@ -31,8 +35,8 @@ def blank_state(problem: Problem) -> State:
         floor=np.full(grid.size, faint),
         eta=1e-6,
         levels=np.ones(len(problem.templates)),
-        mismatch=mismatch.FIRST,
-        depth=mismatch.SHALLOWEST,
+        mismatch=tempering.FIRST,
+        depth=tempering.SHALLOWEST,
     )
 
 
@@ -84,17 +88,31 @@ def initial_state(problem: Problem) -> State:
         change = 0.0
         if problem.points:
             survey = Survey(point, freedom)
-            change = population.update(survey, state, _CLEAR)
+            change = population.update(survey, state, _CLEAR, evidence.glance)
             state.eta = floor.learn_eta(survey, state)
             del survey, point  # before the next ones are built
+            placement.refit(problem, state, Energy(problem, state).current().expected)
             point = Energy(problem, state).current()
         share = point.smooth / point.expected
         del point
         if change < 3 * max(1.0, len(state.sources) / 100):
             break
+    if problem.subpixel and placement.split(
+        problem, state, Energy(problem, state).current().expected
+    ):
+        for _ in range(2):
+            placement.refit(problem, state, Energy(problem, state).current().expected)
     if problem.diffuse:
         state.modes = _smooth_modes(problem, problem.counts * share, width)
         state.log_power = _first_spectrum(problem, state.modes, width)
+    # A rim has been taken for a string of sources by now, which must not shape the first fit.
+    for _ in range(_MOST_ROUNDS if problem.diffuse and len(state.sources) else 0):
+        before = state.sources.sure.sum()
+        population.update(Survey(Energy(problem, state).current(), freedom), state, np.inf)
+        point = Energy(problem, state).current()
+        state.modes = _smooth_modes(problem, problem.counts * point.smooth / point.expected, width)
+        if state.sources.sure.sum() >= 0.97 * before:
+            break
     state.sources.gain[:] = 1
     return state
 
@@ -105,10 +123,13 @@ def adapt(problem: Problem, earlier: State, brightening: float) -> State:
     state.log_power, state.mismatch = earlier.log_power, earlier.mismatch
     state.depth = earlier.depth
     state.modes, state.variance = earlier.modes, earlier.variance
+    state.local, state.offset, state.knots = earlier.local, earlier.offset, earlier.knots
+    if len(state.local) and not problem.local:
+        field = Energy(problem, state).local.apply(state.modes)
+        state.log_power = local.whole_log_power(problem, state)
+        state.modes, state.local = field, state.local[:0]
     if not problem.gibbs:
-        grid = problem.grid
-        state.modes = state.modes + grid.analyse(state.variance / 2) / grid.size
-        state.variance = np.zeros(grid.size)
+        cycle.set_variance(state, np.zeros(problem.grid.size), problem)
     if len(earlier.levels) == len(state.levels):
         state.levels = earlier.levels
     if problem.points:

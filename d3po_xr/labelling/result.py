@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ..grids.base import Array
-from ..inference.catalogue import Catalogue
-from ..inference.estimate import Estimate
-from ..inference.problem import State
+from ..inference.errors.catalogue import Catalogue
+from ..inference.errors.estimate import Estimate
+from ..inference.state import State
 from ..model.likelihood import deviance_residual
 from . import sky
 from .layout import Layout
@@ -116,7 +116,7 @@ def _fluxes(setup: Setup, estimate: Estimate) -> dict[str, Any]:
     return variables
 
 
-def _spectrum(setup: Setup, state: State, estimate: Estimate) -> dict[str, xr.Variable]:
+def _spectrum(setup: Setup, estimate: Estimate) -> dict[str, xr.Variable]:
     layout, shells = setup.layout, setup.problem.shells
     axis, units = layout.spectral[0], layout.spectral_units[1]
     wanted = layout.spectral_axis(shells.knots)
@@ -127,7 +127,7 @@ def _spectrum(setup: Setup, state: State, estimate: Estimate) -> dict[str, xr.Va
         )
 
     if setup.problem.fixed_variance is None:
-        power = resample(shells.knots, np.exp(state.log_power.clip(-200, 50)))
+        power = resample(shells.knots, np.exp(estimate.log_power.clip(-200, 50)))
     else:
         power = resample(shells.frequency[1:], estimate.spectrum[1:])
     power *= layout.power_scale * setup.problem.diffuse
@@ -186,7 +186,7 @@ def label(setup: Setup, state: State, estimate: Estimate, stop_reason: str) -> x
         variables["background_level"] = levels if LOOKS in setup.ds["counts"].dims else levels[0]
     result = setup.ds.copy().assign(
         _fluxes(setup, estimate)
-        | _spectrum(setup, state, estimate)
+        | _spectrum(setup, estimate)
         | variables
         | _catalogue(setup, estimate.catalogue)
         | state_variables(setup, state)

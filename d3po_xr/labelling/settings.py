@@ -60,6 +60,7 @@ class Settings:
     diffuse: bool = True
     points: bool = True
     point_model: str | None = None
+    local_spectrum: bool | None = None
     oversample: int = 1
     fit_background: bool = False
     seed: int = 0
@@ -72,12 +73,19 @@ class Settings:
         for name in PRIORS:
             if name != "eta" or self.eta is not None:
                 _check_prior(name, getattr(self, name))
-        for name in ("diffuse", "points", "fit_background"):
+        for name in ("diffuse", "points", "fit_background", "local_spectrum"):
             value = getattr(self, name)
+            if value is None and name == "local_spectrum":
+                continue
             if not isinstance(value, bool | int | np.bool_ | np.integer) or value not in (0, 1):
                 raise ValueError(f"{name} must be True or False, not {type(value).__name__}.")
         if not (self.diffuse or self.points):
             raise ValueError("Both components are off; set diffuse or points to True.")
+        if self.local_spectrum and self.spectrum_kind == "classical":
+            raise ValueError(
+                'local_spectrum=True needs the uncertainty term that spectrum="classical" leaves '
+                'out; use spectrum="critical".'
+            )
         if self.point_model is not None:
             _choose("point_model", self.point_model, POINT_MODELS)
         whole("oversample", self.oversample, 1)
@@ -89,6 +97,13 @@ class Settings:
     def soft(self) -> bool:
         """The MAP estimators keep the paper's point field unless told otherwise."""
         return self.point_model == "sources" if self.point_model else self.method == "gibbs"
+
+    @property
+    def local(self) -> bool:
+        """The paper's estimators, and a fixed spectrum, have one spectrum unless told otherwise."""
+        if self.local_spectrum is not None:
+            return bool(self.local_spectrum)
+        return self.method == "gibbs" and self.soft and self.spectrum_kind == "critical"
 
     @property
     def spectrum_kind(self) -> str:

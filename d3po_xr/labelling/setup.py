@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -89,6 +89,8 @@ class Setup:
         """Tells whether a stored state is an earlier stage of this very fit."""
         p, prior = self.problem, self.problem.spectrum_prior
         flags = [p.gibbs, p.diffuse, p.points, p.soft, len(p.spectrum), len(p.templates)]
+        # Only a choice that is not the default counts, so that format-1 checkpoints resume.
+        flags += [2] * (p.local != replace(self.settings, local_spectrum=None).local)
         optional = [0 if part is None else part for part in (p.eta, p.fixed_variance)]
         response = [look.after for look in p.response.looks] + [p.response.sharpness]
         priors = prior.alpha, prior.q, prior.sigma.clip(0, 1e30), p.beta
@@ -168,6 +170,7 @@ def prepare(
         diffuse=bool(settings.diffuse),
         points=bool(settings.points),
         soft=settings.soft,
+        local=settings.local,
     )
     return Setup(ds, settings, layout, problem, unit)
 

@@ -1,4 +1,4 @@
-"""The solver's state and the settings as variables of a result, and back. This is format 1."""
+"""The solver's state and the settings as variables of a result, and back."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..inference.problem import Sources, State
+from ..inference.problem import Problem
+from ..inference.spectrum.learning import keep_field
+from ..inference.state import Sources, State
 from .layout import aligned
 from .settings import PRIORS, Settings
 from .setup import Setup, prepare
 
-FORMAT = 1
+FORMAT = 2
 #: The entries of `state_scalars`.
 SCALARS = (
     "cycle",
@@ -25,6 +27,8 @@ SCALARS = (
     "checksum",
     "mismatch",
     "depth",
+    "knots",
+    "lessons",
 )
 _VECTORS = {
     "modes": "mode",
@@ -34,7 +38,7 @@ _VECTORS = {
     "power_step": "knot",
     "levels": "level",
     "graves": "grave",
-    "texture": "patch",
+    "offset": "shift",
 }
 _FLAGS = ("diffuse", "points", "fit_background")
 
@@ -55,11 +59,13 @@ def _rows(result: xr.Dataset, name: str, first: str) -> np.ndarray:
 
 def state_variables(setup: Setup, state: State) -> dict[str, xr.Variable]:
     scalars = state.cycle, state.eta, state.power_gain, setup.problem.level, setup.unit
+    later = state.mismatch, state.depth, state.knots, state.lessons
     sources = [getattr(state.sources, field.name) for field in fields(Sources)]
     variables = {name: _variable(dim, getattr(state, name)) for name, dim in _VECTORS.items()}
     variables |= {
-        "scalars": _variable(
-            "scalar", [*scalars, setup.data_checksum, setup.checksum, state.mismatch, state.depth]
+        "scalars": _variable("scalar", [*scalars, setup.data_checksum, setup.checksum, *later]),
+        "local": _variable(
+            ("kernel", "patch"), state.local if len(state.local) else np.zeros((0, 1))
         ),
         "extent": _variable("axis", setup.layout.extent),
         "sources": _variable(("source", "column"), np.column_stack(sources)),
@@ -78,7 +84,9 @@ def check_result(result: xr.Dataset, state: bool = True) -> None:
             f"This result has d3po_format {result.attrs['d3po_format']}, newer than the {FORMAT} "
             "that this version knows. Upgrade d3po-xr."
         )
-    missing = [n for n in (*_VECTORS, "scalars", "extent", "sources") if f"state_{n}" not in result]
+    needed = {*_VECTORS, "local", "scalars", "extent", "sources"}
+    needed -= {"offset", "local"} if result.attrs["d3po_format"] == 1 else set()
+    missing = sorted(name for name in needed if f"state_{name}" not in result)
     if state and missing:
         raise ValueError(
             f"The result has lost its variable state_{missing[0]}; use the whole result."
@@ -87,7 +95,7 @@ def check_result(result: xr.Dataset, state: bool = True) -> None:
 
 def scalars_of(result: xr.Dataset) -> dict[str, float]:
     check_result(result)
-    return dict(zip(SCALARS, result["state_scalars"].values.tolist(), strict=True))
+    return dict(zip(SCALARS, result["state_scalars"].values.tolist(), strict=False))
 
 
 def extent_of(result: xr.Dataset) -> tuple[int, ...]:
@@ -96,7 +104,14 @@ def extent_of(result: xr.Dataset) -> tuple[int, ...]:
 
 def state_of(result: xr.Dataset, ndim: int) -> State:
     scalars = scalars_of(result)
-    vectors = {name: _rows(result, name, dim) for name, dim in _VECTORS.items()}
+    tables = _VECTORS | {"local": "kernel"}
+    # What format 1 lacks is left as a fit begins with it.
+    vectors: dict[str, Any] = {
+        n: _rows(result, n, dim) for n, dim in tables.items() if f"state_{n}" in result
+    }
+    if "local" in vectors:
+        vectors["local"] = vectors["local"].astype(np.float32)
+        vectors |= {"knots": scalars["knots"], "lessons": int(scalars["lessons"])}
     widths = [1, ndim, 1, 1, 1, 1, 1, 1 + ndim]
     columns = np.split(_rows(result, "sources", "source"), np.cumsum(widths), 1)
     anchor, offset, *plain, gain, last_step = (column.copy() for column in columns)
@@ -121,6 +136,7 @@ def settings_labels(setup: Setup) -> tuple[dict[str, Any], dict[str, xr.Variable
         "method": settings.method,
         "spectrum": settings.spectrum_kind,
         "point_model": "sources" if settings.soft else "pixels",
+        "local_spectrum": int(settings.local),
         "oversample": int(settings.oversample),
         "seed": int(settings.seed),
         "draws": -1 if settings.draws is None else int(settings.draws),
@@ -152,6 +168,7 @@ def settings_of(result: xr.Dataset) -> Settings:
     options |= {name: bool(attrs[name]) for name in _FLAGS}
     options |= {name: int(attrs[name]) for name in ("oversample", "seed")}
     options["draws"] = None if attrs["draws"] < 0 else int(attrs["draws"])
+    options["local_spectrum"] = bool(attrs["local_spectrum"]) if "local_spectrum" in attrs else None
     for name in PRIORS:
         if isinstance(options[name], str):
             options[name] = result[options[name]]
@@ -170,4 +187,18 @@ def restore(result: xr.Dataset) -> tuple[Setup, State]:
             "The data in this result were cut or edited after the fit. Call this on the whole "
             "result and select afterwards, or fit again."
         )
-    return setup, state_of(result, setup.layout.grid.ndim)
+    state = state_of(result, setup.layout.grid.ndim)
+    if "state_texture" in result and len(texture := _rows(result, "texture", "patch")):
+        _migrate_texture(setup.problem, state, texture)
+    return setup, state
+
+
+def _migrate_texture(problem: Problem, state: State, texture: np.ndarray) -> None:
+    """Format 1 could multiply the prior variance by a map, which entered its errors to the power
+    0.6. The same prior is a lower spectrum with local power of its shape."""
+    factor, field = problem.kernels.pool(texture**0.3), state.modes
+    amplitudes = problem.rings.imitate(problem.variance(state.log_power))
+    state.local = np.outer(amplitudes, factor - factor.min()).astype(np.float32)
+    state.log_power = state.log_power + 2 * np.log(factor.min())
+    state.modes = field * factor.min() / factor.mean()
+    keep_field(problem, state, field)

@@ -93,6 +93,8 @@ def settings_attrs(options: Mapping[str, Any]) -> dict[str, Any]:
     }
     attrs["spectrum"] = given["spectrum"] if isinstance(given["spectrum"], str) else "fixed"
     attrs.setdefault("point_model", "sources" if given["method"] == "gibbs" else "pixels")
+    usual = attrs["point_model"] == "sources" and attrs["spectrum"] == "critical"
+    attrs.setdefault("local_spectrum", usual and given["method"] == "gibbs")
     attrs.setdefault("draws", -1)
     attrs["eta_learned"] = given["eta"] is None
     return storable(attrs) | {"d3po_format": FORMAT, "d3po_version": version()}

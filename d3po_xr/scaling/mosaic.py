@@ -34,6 +34,7 @@ from .matching import Space, match
 from .tiling import Box, Tile, Tiling
 
 _SETTINGS = (*PRIORS, "method", "spectrum", "diffuse", "points", "point_model", "seed", "draws")
+_SETTINGS += ("local_spectrum",)
 #: The spectrum is learned on at most this many tiles.
 _LEARNERS = 6
 #: The default overlap: so many FWHM of the PSF, and at least so many pixels.
@@ -76,8 +77,11 @@ class _Run:
         return result
 
     def learn(self, tile: Tile, ds: xr.Dataset, options: dict[str, Any]) -> xr.Dataset | str:
-        spectrum = ["power", "power_std"]
-        return attempt(lambda: self.fit("spectrum", tile, ds, options | {"draws": 0})[spectrum])
+        result = attempt(lambda: self.fit("spectrum", tile, ds, options | {"draws": 0}))
+        if isinstance(result, str):
+            return result
+        uneven = bool(result["state_local"].notnull().any())
+        return result[["power", "power_std"]].assign_attrs(uneven=uneven)
 
     def solve(self, tile: Tile, ds: xr.Dataset, options: dict[str, Any]) -> xr.Dataset | str:
         """Leaves the tile's maps in the scratch folder; returns its catalogue and spectrum."""
@@ -147,8 +151,10 @@ def fit_tiles(
         each = partial(_each, run, ds, progress)
         spectrum, fixed = None, options
         if settings.diffuse and settings.spectrum_kind != "fixed":
-            spectrum = _shared_spectrum(tiling, partial(each, run.learn, options))
-            fixed = options | {"spectrum": spectrum["power"]}
+            spectrum, uneven = _shared_spectrum(tiling, partial(each, run.learn, options))
+            # The mean spectrum of an uneven sky suits no part of it, so each tile learns its own.
+            if not uneven:
+                fixed = options | {"spectrum": spectrum["power"], "local_spectrum": settings.local}
         outcomes = each(run.solve, fixed, tiling.tiles())
         tables = _successes(outcomes)
         if spectrum is None:
@@ -219,8 +225,11 @@ def _successes(outcomes: Mapping[Tile, Any]) -> dict[Tile, xr.Dataset]:
     return good
 
 
-def _shared_spectrum(tiling: Tiling, learn: Callable[..., dict[Tile, Any]]) -> xr.Dataset:
-    """The mean power of a few tiles from all over the mosaic, weighted by its precision."""
+def _shared_spectrum(
+    tiling: Tiling, learn: Callable[..., dict[Tile, Any]]
+) -> tuple[xr.Dataset, bool]:
+    """The mean power of a few tiles from all over the mosaic, weighted by its precision, and
+    whether any of them has local power."""
     tiles = tiling.tiles()
     waiting = [tiles[i] for i in np.random.default_rng(0).permutation(len(tiles))]
     outcomes: dict[Tile, Any] = {}
@@ -236,7 +245,8 @@ def _shared_spectrum(tiling: Tiling, learn: Callable[..., dict[Tile, Any]]) -> x
     scatter = parts["power"].weighted(weight).var("tile") / parts.sizes["tile"]
     error = scatter.clip(min=power**2 / weight.sum("tile")) ** 0.5
     pairs = ("power", power), ("power_std", error)
-    return xr.Dataset({name: values.assign_attrs(parts[name].attrs) for name, values in pairs})
+    mean = xr.Dataset({name: values.assign_attrs(parts[name].attrs) for name, values in pairs})
+    return mean, any(spectrum.attrs["uneven"] for spectrum in spectra)
 
 
 def _maps(run: _Run, ds: xr.Dataset, fitted: set[Tile]) -> xr.Dataset:

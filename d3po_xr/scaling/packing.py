@@ -23,6 +23,7 @@ from ..labelling.result import flux_units, labels
 from ..labelling.settings import Settings, on_spectral_axis
 from ..labelling.stored import check_result
 from ..model.diffuse_prior import Shells
+from ..model.local_prior import Kernels
 from .dimensions import PACKED, STATUS, SWEEPABLE, independent
 
 _STATUS = {
@@ -34,7 +35,8 @@ _STATUS = {
     "eta": (float, "learned scale of the source fluxes"),
 }
 #: Room for a fit's state: maps on its grid, numbers for each source, and bytes for the rest.
-_STATE_MAPS, _SOURCE_NUMBERS, _SPARE_BYTES = 3, 32, 2**16
+#: The maps are the modes, their offset, D̂ and the floor.
+_STATE_MAPS, _SOURCE_NUMBERS, _SPARE_BYTES = 4, 32, 2**16
 
 Arrays = dict[str, np.ndarray]
 
@@ -131,7 +133,9 @@ def capacity(layout: Layout, settings: Settings) -> int:
     pixels = max(layout.grid.size, len(layout.grid.frequency))
     maps = _STATE_MAPS + sum(np.ndim(prior) > 0 for prior in (settings.beta, settings.eta))
     sources = len(layout.grid.inside) // (10 if settings.diffuse else 1)
-    return 8 * (maps * pixels + _SOURCE_NUMBERS * sources) + _SPARE_BYTES
+    # A wider PSF has fewer kernels, on coarser maps.
+    local = math.prod(Kernels(layout.grid, 1.0).shape) * settings.local
+    return 8 * (maps * pixels + local + _SOURCE_NUMBERS * sources) + _SPARE_BYTES
 
 
 def padded(row: np.ndarray, size: int) -> np.ndarray:

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import spatial
 
 from ..grids import threads
-from ..inference.footprints import Stamps, deposit, local_axes
-from ..inference.posterior import Posterior
-from ..inference.problem import Sources
+from ..inference.errors.posterior import Posterior
+from ..inference.sources.footprints import Stamps, deposit, local_axes
+from ..inference.state import Sources
 from ..labelling.layout import Layout
 from ..labelling.stored import restore
 from .matching import Space
@@ -56,6 +56,5 @@ def forced_flux(result: xr.Dataset, space: Space, where: np.ndarray) -> np.ndarr
     # The source's own shot noise is that of a flux one error higher, as in Wilson's interval.
     # Otherwise a place without photons would claim a limit far below one photon.
     photon = (weights**2 * image).sum(1) / information**2
-    texture = posterior.point.energy.texture[probes.anchor]
-    error = photon / 2 + np.sqrt(photon**2 / 4 + texture / free + photon * flux.clip(0))
+    error = photon / 2 + np.sqrt(photon**2 / 4 + 1 / free + photon * flux.clip(0))
     return np.array([flux, error]) / setup.unit

@@ -5,10 +5,11 @@ import pytest
 from problems import KINDS, fitted
 
 from d3po_xr.grids.regular import RegularGrid
-from d3po_xr.inference import newton, spectrum
-from d3po_xr.inference.energy import Energy
-from d3po_xr.inference.footprints import Stamps
-from d3po_xr.inference.preconditioner import Preconditioner
+from d3po_xr.inference.field import newton
+from d3po_xr.inference.field.energy import Energy
+from d3po_xr.inference.field.preconditioner import Preconditioner
+from d3po_xr.inference.sources.footprints import Stamps
+from d3po_xr.inference.spectrum import stationary
 from d3po_xr.model.likelihood import Poisson
 
 STEP = 1e-5
@@ -76,7 +77,7 @@ def test_the_spectrum_prior_matches_finite_differences(tilt):
 
 
 def test_the_shell_energy_matches_finite_differences():
-    fit = spectrum.ShellFit(np.array([7.0]), np.array([4.0]), np.array([0.3]))
+    fit = stationary.ShellFit(np.array([7.0]), np.array([4.0]), np.array([0.3]))
     ahead, behind = (fit.expand(np.array([0.4 + h]))[0] for h in (STEP, -STEP))
     assert (ahead - behind) / (2 * STEP) == pytest.approx(fit.expand(np.array([0.4]))[1][0])
 
@@ -88,7 +89,10 @@ def test_the_preconditioner_is_symmetric_and_beats_the_diagonal():
     precision = (1 + grid.frequency / grid.fundamental) ** 3
     basis = grid.synthesise(np.eye(grid.size))
     matrix = np.diag(precision) + (basis * information) @ basis.T
-    apply = Preconditioner(grid, precision, np.ones(grid.size), information, grid.fundamental)
+    felt = grid.analyse(information) / information.sum()
+    apply = Preconditioner(
+        grid, precision, information.sum() / precision, lambda _: felt, 10.0, grid.fundamental
+    )
     inverse = apply(np.eye(grid.size))
     assert inverse == pytest.approx(inverse.T, abs=1e-6 * inverse.max())
     ours, plain = (

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import d3po_xr
-from d3po_xr.inference import solver
+from d3po_xr.inference.spectrum import learning
 
 SIDE, BETA, ETA = 96, 1.5, 1e-4
 KERNEL = np.array([1, 4, 11, 15, 11, 4, 1]) / 47
@@ -108,7 +108,7 @@ def test_variances_match_the_dense_inverse(line):
 
 @pytest.mark.parametrize("spectrum", ["critical", "classical"])
 def test_the_spectrum_solves_its_filter_equation(line, spectrum, monkeypatch):
-    monkeypatch.setattr(solver, "SPECTRUM_TOLERANCE", 1e-3)
+    monkeypatch.setattr(learning, "TOLERANCE", 1e-3)
     # A stiff prior makes τ a straight line, so the equation holds summed over all shells.
     result = line.d3po.fit(
         method="map", spectrum=spectrum, sigma=0.01, q=0 if spectrum == "critical" else 1e-6

@@ -32,11 +32,14 @@ def test_each_look_has_its_own_psf_exposure_and_background():
     )
     looks[1]["counts"].values = np.random.default_rng(1).poisson(expected)
     own = ["counts", "psf", "exposure", "background"]
-    joint = xr.concat(looks, "observation", data_vars=own).d3po.fit()
+    both = xr.concat(looks, "observation", data_vars=own)
+    joint = both.d3po.fit()
+    # A spectrum that is given adds no error, so all three fits are given the same.
+    errors = both.d3po.fit(spectrum=joint.power).diffuse_std
     assert (joint.residual.std(["y", "x"]) < 1.1).all()
     for alone in (look.d3po.fit(spectrum=joint.power) for look in looks):
         assert d3po_xr.score(joint)["eps_diffuse"] < d3po_xr.score(alone)["eps_diffuse"]
-        assert joint.diffuse_std.mean() < alone.diffuse_std.mean()
+        assert errors.mean() < alone.diffuse_std.mean()
 
 
 def test_a_varying_psf_removes_the_bias_of_fluxes_at_the_edge():

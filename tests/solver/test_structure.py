@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from problems import fitted
-from scipy import spatial
+from scipy import ndimage, spatial, special, stats
 
 import d3po_xr
-from d3po_xr.inference import patches, ridges
-from d3po_xr.inference.footprints import Stamps, shares
-from d3po_xr.inference.problem import Sources
+from d3po_xr.inference.sources import skies
+from d3po_xr.inference.sources.patch import patch_for
 
 Y, X = np.indices((96, 96))
 GAP = 1.0 * (abs(X - 48.5) > 2)
@@ -99,29 +97,69 @@ def test_sources_on_a_filament_are_lifted_out(kind):
     assert table.flux.values[real] == pytest.approx(370, rel=0.4)
 
 
-def test_the_processes_agree_with_dense_algebra():
-    family = ridges.processes(1.0)
-    patterns = np.random.default_rng(0).normal(size=(2, 3, len(family.cells)))
-    products = family.products(patterns)
-    smooth = np.exp(-0.5 * spatial.distance.cdist(family.cells, family.cells, "sqeuclidean") / 9)
-    covariance = np.eye(len(smooth)) + 3.2 * (smooth + 0.03 * smooth**4 + 3)
-    row = 9 + 3  # the second shape at its fourth strength
-    expected = patterns @ np.linalg.solve(covariance, patterns.swapaxes(1, 2))
-    np.testing.assert_allclose(products[row], expected, atol=0.05)
-    assert family.log_weight[row] == pytest.approx(-np.linalg.slogdet(covariance)[1] / 2, abs=0.02)
+def test_the_answer_is_the_same_whichever_component_was_fitted_first():
+    ring = 25 * np.exp(-0.5 * ((np.hypot(Y - 48, X - 48) - 30) / 1.2) ** 2)
+    places = [(48, 40, 900), (40, 58, 150), (10, 10, 300)]
+    ds = d3po_xr.simulate(X.shape, diffuse=1 + ring, points=point_map(places), psf=3.0)
+    for start in (None, ds.d3po.fit(points=False, draws=0)):
+        _, table = secure(ds, start=start)
+        assert table.y.values == pytest.approx([48, 10, 40], abs=0.5)
+        assert table.flux.values == pytest.approx([900, 300, 150], abs=60)
 
 
-@pytest.mark.parametrize("kind", ["plane", "two looks", "winged sphere"])
-def test_a_patch_holds_the_image_of_its_source(kind):
-    _, problem, _ = fitted(kind)
-    grid, response = problem.grid, problem.response
-    sources = Sources.at(grid.inside[[len(grid.inside) // 2 + 7]], 2)
-    sources.offset[:] = 0.3, -0.2
-    cells = np.array([[0, 0], [1, 0], [0, -1]])
-    pixels = patches.cell_pixels(grid, sources.anchor, cells, 3)
-    assert len(np.unique(pixels)) == 27
-    np.testing.assert_array_equal(pixels[0, 0], grid.neighbours(sources.anchor)[0])
-    flux = np.bincount(pixels[0, 0], shares(sources.offset)[0], grid.size)
-    image = response.total(response.apply(flux))[pixels].sum(-1)
-    found = patches.binned_stamps(Stamps.of(problem, sources), pixels, grid.size)[:, 0]
-    np.testing.assert_allclose(found, image, atol=0.01 * image.max())
+def test_a_knotty_sky_is_no_field_of_sources():
+    rng = np.random.default_rng(0)
+    knots = rng.exponential(size=X.shape) * (rng.random(X.shape) < 0.03)
+    sky = 30 * np.exp(ndimage.gaussian_filter(4 * knots + rng.normal(size=X.shape), 1.3))
+    _, table = secure(d3po_xr.simulate(X.shape, diffuse=sky, points=point_map([(30, 60, 3e3)])))
+    assert table.sizes["source"] <= 8  # 30 if the share of knots is not learned
+    assert float(table.x[0]) == pytest.approx(60, abs=0.3)
+
+
+@pytest.mark.parametrize("ndim, width", [(1, 3.0), (2, 1.0), (2, 2.1), (3, 1.0)])
+def test_covariances_of_cells_are_those_of_their_pixels(ndim, width):
+    patch = patch_for(ndim, width)
+    square = spatial.distance.cdist(patch.steps, patch.steps, "sqeuclidean")
+    variance = 10 * patch.width**2
+    exact = patch.sum(patch.sum(np.exp(-square / (2 * variance))).T)
+    exact /= np.outer(patch.area, patch.area)
+    np.testing.assert_allclose(patch.of_kernel(2, 2), exact, atol=0.005)
+    k = (np.arange(400) + 0.5) / 1000
+    power = k ** (ndim - 1) * np.exp(-2 * variance * (np.pi * k) ** 2)
+    np.testing.assert_allclose(patch.of_spectrum(k, power / power.sum()), exact, atol=0.005)
+
+
+def test_the_evidence_of_a_sky_is_that_of_dense_algebra():
+    patch, rng = patch_for(2, 1.0), np.random.default_rng(0)
+    local, root = skies.local_skies(patch), np.sqrt(patch.area)
+    data = rng.normal(size=(2, len(root)))
+    found = local.products(data[None].astype("f4"), np.array([(0, 0)]), np.array([[1], [1]]))[0]
+    found = local.log_weight[1] - found / 2
+    shape = patch.of_kernel(2, 2) * 1.03 + patch.of_kernel(4, 4)
+    # A level of great variance is a free one.
+    covariances = (np.eye(len(root)) + (v * shape + 1e4) * np.outer(root, root) for v in (0.8, 3.2))
+    weak, strong = (stats.multivariate_normal.logpdf(data, cov=c) for c in covariances)
+    assert found[:, 3] - found[:, 2] == pytest.approx(strong - weak, abs=0.01)
+
+
+def test_the_shortlist_accounts_for_all_shapes():
+    patch, rng = patch_for(2, 1.0), np.random.default_rng(1)
+    local, ridge = skies.local_skies(patch), 3 * np.exp(-(patch.places[:, 0] ** 2) / 8)
+    data = rng.normal(size=(4, len(ridge))) + np.outer([0, 0, 1, 3], ridge * np.sqrt(patch.area))
+    image = np.tile(np.exp(-(patch.radius**2) / 2), (4, 1))
+    patterns, pair = np.array([data, image], "f4"), np.array([(0, 0)])
+    chosen, omitted = local.shortlist(patterns)
+
+    def evidence(shapes):
+        chi2 = local.products(patterns, pair, shapes)[0]
+        return special.logsumexp(local.log_weight[shapes].reshape(4, -1) - chi2 / 2, 1)
+
+    everything = np.tile(np.arange(len(local.vectors)), (4, 1))
+    assert evidence(chosen) + omitted[1] == pytest.approx(evidence(everything), abs=0.1)
+
+
+@pytest.mark.parametrize("second", [(48, 50), (50, 49), (46, 50)])
+def test_a_close_bright_pair_is_two_sources_and_no_knot(second):
+    points = point_map([(48, 48, 800), (*second, 550)])
+    result, _ = secure(d3po_xr.simulate(X.shape, level=2, contrast=0.3, points=points, psf=2.5))
+    assert float(result.points[44:54, 44:54].sum()) == pytest.approx(1350, rel=0.1)

@@ -1,0 +1,87 @@
+"""The optimisation cycle: the paper's steps 4 to 9."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..grids.base import Array
+from .field import newton, tempering
+from .field.approximation import MOST_VARIANCE, Approximation
+from .field.energy import Energy, Point
+from .problem import Problem
+from .sources import floor, population
+from .spectrum import learning
+from .state import State
+
+#: A fit has converged when one cycle gains less than this, in nats, from the fields, leaves the
+#: spectrum settled, and changes no source by more than this share of its error.
+FIELD_TOLERANCE, SOURCE_TOLERANCE = 0.5, 0.4
+#: The distance from convergence that is reported while photons are still held back.
+_SHALLOW = 100.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What one cycle changed. All of it falls towards zero."""
+
+    fields: float
+    spectrum: float
+    sources: float
+    #: Determined modes and sources. Their errors add up, so the tolerances grow with them.
+    modes: float
+    count: int
+    #: The cycle admitted more photons, so that its fit says nothing of the next.
+    deepened: bool
+
+    @property
+    def distance(self) -> float:
+        """The largest change in units of its tolerance: below 1 is converged."""
+        size = max(1.0, np.sqrt(self.modes + self.count) / 20)
+        return max(
+            _SHALLOW * self.deepened,
+            self.fields / (FIELD_TOLERANCE * size),
+            self.spectrum / learning.TOLERANCE,
+            self.sources / (SOURCE_TOLERANCE * max(1.0, self.count / 300) ** 0.5),
+        )
+
+
+def set_variance(state: State, variance: Array, problem: Problem) -> None:
+    """Put D̂ into the Gibbs exponent, leaving the flux where it is."""
+    variance = np.minimum(variance, MOST_VARIANCE)
+    state.shift(problem.grid.analyse(state.variance - variance) / (2 * problem.grid.size))
+    state.variance = variance
+
+
+def _bulk(problem: Problem) -> float:
+    """Energies are sums over the image, so what is negligible grows with it."""
+    return max(1.0, problem.grid.size / 130_000)
+
+
+def run(problem: Problem, state: State) -> Progress:
+    """One cycle. Every update after the first step is made from that step's fit."""
+    state.cycle += 1
+    # Steps 4 to 7: the filter equations for s and u, and their covariances.
+    fit = newton.minimise(Energy(problem, state), 30.0 * _bulk(problem), 12)
+    point, remaining, fallen = fit.point, fit.promised, fit.gained
+    approximation = Approximation(point, fit.curvature, fit.pull)
+    # Step 8: the filter equation for τ. What an unfinished fit leaves would be taken for power.
+    gained, moved = 0.0, 0.0
+    finished = remaining < 100 + point.modes @ (point.energy.precision * point.modes)
+    if problem.diffuse and state.lessons and finished:
+        gained = learning.update(approximation, state)
+    # Step 9: reconsider the point field, by discrete moves.
+    if problem.points:
+        moved = population.update(approximation.survey, state)
+        moved = max(moved, floor.update(approximation.survey, state))
+    if problem.diffuse and problem.gibbs:
+        step = approximation.variance().clip(None, MOST_VARIANCE) - state.variance
+        set_variance(state, state.variance + state.pace * step, problem)
+    modes, deepened = approximation.determined(), tempering.deepen(problem, state)
+    return Progress(max(remaining, fallen), gained, moved, modes, len(state.sources), deepened)
+
+
+def settle(problem: Problem, state: State) -> Point:
+    """Solve the filter equations of the fields closely, with all else as it is."""
+    return newton.minimise(Energy(problem, state), 0.01 * _bulk(problem) ** 2, 8).point

@@ -1,0 +1,1 @@
+"""The posterior round a fit: errors, draws and the catalogue."""

@@ -1,0 +1,100 @@
+"""From the components of the point field to one row for each source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, spatial
+
+from ...grids.base import Array
+from ..sources.footprints import local_axes, positions, source_prior
+from ..sources.placement import position_precision
+from ..sources.population import LISTED
+from .uncertainty import Uncertainty
+
+#: Components in touching pixels are one source.
+_TOUCHING = 1.5
+#: So is one that has less than this share of a neighbour's flux and lies within its FWHM: it is
+#: more likely an error of the PSF.
+_SATELLITE = 0.1
+#: A source is flagged when a wider profile gains this χ², or another lies within so many FWHM.
+_EXTENDED, _BLENDED = 9.0, 1.5
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Brightest first. Positions, (n, space), are those of `Grid.centres`; errors are per axis."""
+
+    position: Array
+    position_std: Array
+    flux: Array
+    flux_std: Array
+    significance: Array
+    probability: Array
+    extended: Array
+    blended: Array
+    tentative: Array
+
+
+def _leaders(where: Array, flux: Array, touching: float, fwhm: float) -> Array:
+    """For components sorted by falling flux, the brightest component of the source each is in."""
+    leader = np.arange(len(flux))
+    pairs = spatial.cKDTree(where).query_pairs(max(touching, fwhm), output_type="ndarray")
+    distance = np.linalg.norm(where[pairs[:, 0]] - where[pairs[:, 1]], axis=1)
+    joined = (distance <= touching) | (flux[pairs[:, 1]] < _SATELLITE * flux[pairs[:, 0]])
+    for bright, faint in sorted(pairs[joined].tolist()):
+        if leader[bright] == bright and leader[faint] == faint:
+            leader[faint] = bright
+    return leader
+
+
+def catalogue(uncertainty: Uncertainty) -> Catalogue:
+    """The sources that are more likely real than not, and the significant candidates."""
+    posterior = uncertainty.posterior
+    problem, grid, everything = posterior.problem, posterior.problem.grid, posterior.state.sources
+    rows = np.flatnonzero((everything.probability >= 0.5) | (everything.significance >= LISTED))
+    rows = rows[np.argsort(-everything.mean[rows], kind="stable")]
+    parts, patterns = everything[rows], posterior.patterns
+    # Quote what was measured, as for sure sources, without the prior's pull towards faint fluxes.
+    beta = source_prior(problem, posterior.state, parts)[0]
+    parts.flux = parts.flux + ~parts.sure * beta * parts.spread**2 / parts.flux
+    if problem.subpixel:
+        parts.offset = (parts.offset + posterior.shift[rows]).clip(-1, 1)
+    where, fwhm = positions(grid, parts), 2.355 * problem.response.width
+    touching = _TOUCHING if problem.subpixel else 1.2 * _TOUCHING
+    first, group = np.unique(_leaders(where, parts.mean, touching, fwhm), return_inverse=True)
+    lead, members = parts[first], np.bincount(group, parts.probability >= 0.5).clip(1)
+    # A doubtful satellite adds only the flux that it is likely to have.
+    counted = np.where(np.isin(np.arange(len(parts)), first), parts.flux, parts.mean)
+    flux = np.bincount(group, counted)
+    weight = counted / flux[group]
+    position = np.zeros((len(first), where.shape[1]))
+    np.add.at(position, group, weight[:, None] * where)
+
+    def variance(coefficients: Array) -> Array:
+        """Of a sum over each source's components of `coefficients` times their parameters."""
+        columns = rows[:, None] * patterns + np.arange(coefficients.shape[1])
+        index = np.repeat(group, coefficients.shape[1]), columns.ravel()
+        shape = len(first), posterior.parameters
+        return uncertainty.of(sparse.csr_array((coefficients.ravel(), index), shape))
+
+    # A doubtful source's spread is that of its detection, which lacks most of its own shot noise.
+    shot = 0.9 * lead.flux / problem.response.sensitivity[lead.anchor]
+    flux_std = np.sqrt(np.where(lead.sure, variance(parts.flux[:, None]), lead.spread**2 + shot))
+    significance = np.maximum(lead.significance, (members > 1) * flux / (flux_std + 1e-300))
+    if problem.subpixel:
+        axes = local_axes(grid, parts.anchor)
+        moves = np.concatenate([(where - position[group])[:, None], axes], 1)
+        joint = sum(variance(weight[:, None] * moves[..., a]) for a in range(where.shape[1]))
+        alone = 1 / (posterior.own[rows[first], 1:] + position_precision(problem))
+        alone = (alone * (axes[first] ** 2).sum(-1)).sum(1)
+        position_variance = np.where(lead.sure, joint, alone) / grid.ndim
+    else:
+        position_variance = 2 * (problem.response.width / significance) ** 2 + 1 / (12 * members)
+    close = spatial.cKDTree(position).query_pairs(_BLENDED * fwhm, output_type="ndarray")
+    blended = np.isin(np.arange(len(first)), close) | (problem.subpixel & (members > 1))
+    columns = (position, np.sqrt(position_variance), flux, flux_std, significance, lead.probability)
+    order = np.argsort(-flux, kind="stable")
+    flags = lead.extension > _EXTENDED, blended, lead.probability < 0.5
+    return Catalogue(*(column[order] for column in (*columns, *flags)))

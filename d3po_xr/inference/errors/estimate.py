@@ -1,0 +1,84 @@
+"""The physical fluxes and their errors, by the paper's three estimators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...grids.base import Array
+from .. import cycle
+from ..field.approximation import MOST_VARIANCE
+from ..field.energy import Energy
+from ..problem import Problem
+from ..sources import floor
+from ..sources.footprints import source_map
+from ..spectrum import local
+from ..state import State
+from .catalogue import Catalogue, catalogue
+from .posterior import Posterior
+from .uncertainty import Uncertainty, default_draws
+
+
+@dataclass(frozen=True)
+class Estimate:
+    diffuse: Array
+    diffuse_std: Array
+    points: Array
+    points_std: Array
+    expected: Array
+    #: The whole field's variance of a mode in each shell, its τ at the knots, and τ's covariance.
+    spectrum: Array
+    log_power: Array
+    spectrum_covariance: Array
+    catalogue: Catalogue
+    #: Whether the draws behind the errors were solved to their tolerance.
+    reliable: bool
+
+
+def estimate(
+    problem: Problem, state: State, *, mean: bool, draws: int | None, seed: int, settle: bool
+) -> Estimate:
+    """Summarise a state. `mean` asks for ρ₀ e^(m + D̂/2) at a mode too, which is MAP-G.
+
+    `settle` first solves the filter equations closely, with the final D̂, and changes `state`.
+    """
+    posterior = Posterior(problem, state)
+    if draws == 0:
+        uncertainty = Uncertainty.analytic(posterior)
+    else:
+        rng = np.random.default_rng(seed)
+        uncertainty = Uncertainty.sampled(posterior, draws or default_draws(posterior), rng)
+    variance = np.minimum(uncertainty.field, MOST_VARIANCE)
+    points_variance, reliable = uncertainty.points(), posterior.curvature.converged
+    haze = floor.haze_error(posterior.survey, state) * problem.diffuse
+    confusion = floor.confusion(posterior.survey, state)
+    floor_logs = 0.0 if problem.soft else floor.log_variance(posterior.survey, state)
+    if settle and problem.gibbs and problem.diffuse:
+        cycle.set_variance(state, variance, problem)
+    posterior.release()
+    point = cycle.settle(problem, state) if settle else Energy(problem, state).current()
+    diffuse, expected = point.diffuse, point.expected
+    sources = source_map(problem.grid, state.sources, state.sources.mean)
+    points = state.floor + sources
+    if mean and not problem.gibbs:
+        diffuse = diffuse * np.exp(variance / 2)
+        if not problem.soft and problem.points:
+            relative = np.minimum(points_variance / np.maximum(points, 1e-150) ** 2, 1)
+            logs = np.where(sources > 0, relative, floor_logs)
+            points = points * np.exp(logs / 2)
+            points_variance = points**2 * np.expm1(logs)
+        added = diffuse - point.diffuse + points - state.floor - sources
+        expected = expected + problem.response.apply(added).clip(0)
+    return Estimate(
+        diffuse,
+        np.sqrt(diffuse**2 * np.expm1(variance) + haze**2 + confusion),
+        points,
+        np.sqrt(points_variance),
+        expected * problem.response.seen,
+        local.whole_spectrum(problem, state),
+        local.whole_log_power(problem, state),
+        posterior.spectrum_covariance,
+        catalogue(uncertainty),
+        reliable,
+    )

@@ -1,0 +1,72 @@
+"""Whole skies drawn from the posterior, and the errors of sums over pixels."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...grids.base import Array
+from ..field.approximation import MOST_VARIANCE
+from ..sources import floor
+from ..sources.footprints import source_map
+from .posterior import Posterior
+
+
+def _field_variance(posterior: Posterior) -> Array:
+    """D̂⁽ˢ⁾: the Gibbs state holds it, and for a mode the analytic form serves."""
+    return (
+        posterior.state.variance if posterior.problem.gibbs else posterior.approximation.variance()
+    )
+
+
+def _positive(relative: Array) -> Array:
+    """1 + x, bent so that it stays above zero."""
+    return np.where(relative > -0.8, 1 + relative, 0.16 / np.maximum(-relative, 0.8))
+
+
+def skies(
+    posterior: Posterior, count: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Draws of the diffuse and the point flux. A doubtful source is in some and not in others."""
+    problem, state = posterior.problem, posterior.state
+    median = posterior.point.diffuse * np.exp(-state.variance / 2)
+    # The same cap as on the reported variance.
+    shrink = np.sqrt(MOST_VARIANCE / np.maximum(_field_variance(posterior), MOST_VARIANCE))
+    relative = floor.haze_error(posterior.survey, state) / (state.floor + 1e-300)
+    for batch in posterior.draws(count, rng):
+        for modes, parameters, _ in zip(*batch, strict=True):
+            sources = copy.deepcopy(state.sources)
+            change = parameters[: len(sources) * posterior.patterns].reshape(-1, posterior.patterns)
+            real = rng.random(len(sources)) < sources.probability
+            alone = rng.standard_normal(len(sources)) * sources.spread / sources.flux
+            flux = sources.flux * real * _positive(np.where(sources.sure, change[:, 0], alone))
+            if problem.subpixel:
+                sources.offset = (sources.offset + change[:, 1:]).clip(-1, 1)
+            diffuse = median * np.exp((shrink * problem.grid.synthesise(modes)).clip(-30, 30))
+            haze = state.floor * _positive(relative * rng.standard_normal(1))
+            diffuse *= _positive((state.floor - haze) / (posterior.point.diffuse + 1e-300))
+            yield diffuse, haze + source_map(problem.grid, sources, flux)
+
+
+def sum_errors(posterior: Posterior, weights: Array) -> Array:
+    """Standard deviations of the weighted sums of the diffuse, the point and the total flux."""
+    problem, state, sources = posterior.problem, posterior.state, posterior.state.sources
+    on_field = weights * posterior.point.diffuse
+    on_parameters = weights @ posterior.to_pixels(np.arange(len(sources)))
+    variances = np.array(
+        [
+            posterior.variance_of(on_field * with_diffuse, on_parameters * with_points)
+            for with_diffuse, with_points in ((1, 0), (0, 1), (1, 1))
+        ]
+    )
+    # The log-normal's excess over the linear response, which matters for few, uncertain pixels.
+    linear = np.minimum(variances[0] / (abs(on_field).sum() ** 2 + 1e-300), MOST_VARIANCE)
+    variances[[0, 2]] += abs(on_field).sum() ** 2 * (np.expm1(linear) - linear)
+    if problem.points:
+        variances[1] += weights**2 @ floor.variance(posterior.survey, state)
+        variances[:2] += (
+            problem.diffuse * (weights @ floor.haze_error(posterior.survey, state)) ** 2
+        )
+    return np.sqrt(variances.clip(0))

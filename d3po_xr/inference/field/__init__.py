@@ -1,0 +1,1 @@
+"""The diffuse field and the source fluxes, fitted with the priors held still."""

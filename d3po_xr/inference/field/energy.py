@@ -1,0 +1,134 @@
+"""The energy of the diffuse field and the source fluxes, with everything else held still.
+
+It is the paper's Hamiltonian H, or its Gibbs free energy G: the two differ only by D̂/2 in the
+exponents. The unknowns are the modes of s and the *amplitudes*: the fluxes of the sure sources,
+then the levels of the background templates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...grids.base import Array
+from ...model.local_prior import LocalPower
+from ..problem import Problem
+from ..sources.footprints import deposit, shares, source_prior
+from ..state import State
+from . import tempering
+
+#: A background level has a gamma prior of this shape and mean 1: it is known to about 50 %.
+LEVEL_SHAPE = 4.0
+#: Bounds log flux, so that a wild trial step cannot overflow.
+_LOG_RANGE = 50.0
+
+
+class Energy:
+    def __init__(self, problem: Problem, state: State) -> None:
+        self.problem, self.state = problem, state
+        self.sure = state.sources[state.sources.sure]
+        self.likelihood = problem.likelihood.tempered(tempering.trust(problem, state))
+        # The state moves on within a cycle, so the prior of this energy is kept.
+        self.variance, self.amplitudes = problem.variance(state.log_power), state.local
+        self.precision = (1 / self.variance)[problem.shells.index]
+        self.local = LocalPower(problem.kernels, state.local, self.precision)
+        beta, eta = source_prior(problem, state, self.sure)
+        if problem.gibbs:
+            eta = eta * np.exp(np.minimum((self.sure.spread / self.sure.flux) ** 2, 1))
+        # Each amplitude a has the prior energy `power` log a + `inverse` / a + `linear` a.
+        shape = np.full(len(state.levels), LEVEL_SHAPE)
+        self.power = np.append(beta - 1, -shape)
+        self.inverse = np.append(eta, 0 * shape)
+        self.linear = np.append(0 * eta, shape)
+
+    def diffuse_flux(self, field: Array) -> Array:
+        """ρ₀ e^(m + D̂/2); D̂ is zero but for the Gibbs estimator."""
+        if not self.problem.diffuse:
+            return np.zeros_like(field)
+        exponent = 0.5 * self.state.variance
+        exponent += field
+        exponent.clip(-_LOG_RANGE, _LOG_RANGE, out=exponent)
+        exponent += self.problem.level
+        return np.exp(exponent, out=exponent)
+
+    def evaluate(self, modes: Array, amplitudes: Array, field: Array | None = None) -> Point:
+        """The energy at a point. `field` saves synthesising the modes, if it is known."""
+        problem, sources = self.problem, self.state.sources
+        field = problem.grid.synthesise(self.local.apply(modes)) if field is None else field
+        diffuse = self.diffuse_flux(field)
+        smooth = problem.response.apply(diffuse + self.state.floor).clip(0)
+        unresolved = smooth + problem.background
+        if len(problem.templates):
+            unresolved += amplitudes[len(self.sure) :] @ problem.templates
+        flux = sources.mean
+        flux[sources.sure] = amplitudes[: len(self.sure)]
+        expected = problem.response.scatter(*deposit(problem.grid, sources, flux))
+        expected += unresolved
+        value = self.likelihood.energy(expected) + 0.5 * modes @ (self.precision * modes)
+        value += self.power @ np.log(amplitudes) + self.linear @ amplitudes
+        value += (self.inverse / amplitudes).sum()
+        return Point(self, modes, amplitudes, field, diffuse, smooth, unresolved, expected, value)
+
+    def current(self) -> Point:
+        state, field = self.state, None
+        if len(state.offset):
+            field = self.problem.grid.synthesise(self.local.apply(state.modes) + state.offset)
+        return self.evaluate(state.modes, np.append(self.sure.flux, state.levels), field)
+
+
+@dataclass(frozen=True)
+class Point:
+    energy: Energy
+    modes: Array
+    amplitudes: Array
+    #: Maps of m⁽ˢ⁾ and of the diffuse flux.
+    field: Array
+    diffuse: Array
+    #: Counts from the diffuse flux and the floor; with the background too; with everything: λ.
+    smooth: Array
+    unresolved: Array
+    expected: Array
+    value: float
+
+    @cached_property
+    def weight(self) -> Array:
+        """The Fisher information of each datum about λ."""
+        return self.energy.problem.response.seen / self.expected * self.energy.likelihood.trust
+
+    @cached_property
+    def score(self) -> Array:
+        """Rᵀ(d/λ − 1): how the log likelihood rises with the flux of each pixel."""
+        return self.energy.problem.response.adjoint(self.energy.likelihood.score(self.expected))
+
+    @cached_property
+    def pull(self) -> Array:
+        """How the log likelihood rises with each mode of s."""
+        return self.energy.problem.grid.analyse(self.score * self.diffuse)
+
+    @cached_property
+    def mode_gradient(self) -> Array:
+        """The filter equation for s: (1 − d/λ)ᵀR ∗ e^(m + D̂/2) + S⁻¹m."""
+        return self.energy.precision * self.modes - self.energy.local.adjoint(self.pull)
+
+    @cached_property
+    def amplitude_gradient(self) -> Array:
+        """By log amplitude; the filter equation for u: (1 − d/λ)ᵀR ∗ e^u + β − 1 − η e^−u."""
+        energy, problem, a = self.energy, self.energy.problem, self.amplitudes
+        near = problem.grid.neighbours(energy.sure.anchor)
+        pull = (self.score[near] * shares(energy.sure.offset)).sum(1)
+        if len(problem.templates):
+            pull = np.append(pull, problem.templates @ energy.likelihood.score(self.expected))
+        return (energy.linear - pull) * a + energy.power - energy.inverse / a
+
+    @property
+    def amplitude_precision(self) -> Array:
+        """The prior's curvature by log amplitude."""
+        return self.energy.inverse / self.amplitudes + self.energy.linear * self.amplitudes
+
+    def store(self) -> None:
+        """Make this point the state's."""
+        state, count = self.energy.state, len(self.energy.sure)
+        state.modes, state.levels = self.modes, self.amplitudes[count:]
+        state.sources.flux[state.sources.sure] = self.amplitudes[:count]

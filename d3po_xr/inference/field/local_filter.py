@@ -1,0 +1,92 @@
+"""The locally homogeneous approximation where the spectrum P(x, k) changes from place to place.
+
+With h = N w(x) |PSF|² the information about a mode, the data determine the share hP / (1 + hP) of
+it, and their pull on it has the variance h / (1 + hP). Both are evaluated for each ring of
+frequency and each pixel of the local maps.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...grids.base import Array
+from ..problem import Problem
+from .homogeneous import FELT_WITHIN, FINEST_FELT
+
+#: A pull with this share of the noise's variance may be left by the minimiser, and is no evidence.
+_UNSETTLED = 0.01
+
+
+class LocalFilter:
+    def __init__(
+        self, problem: Problem, variance: Array, information: Array, amplitudes: Array
+    ) -> None:
+        self.problem, self.variance, self.amplitudes = problem, variance, amplitudes
+        kernels, rings, grid = problem.kernels, problem.rings, problem.kernels.maps
+        finest = FINEST_FELT * kernels.widths[0]
+        wavelength = 1 / np.maximum(rings.frequency, grid.fundamental)
+        steps = np.rint(np.log2(np.maximum(FELT_WITHIN * wavelength / finest, 1))).astype(int)
+        steps, group = np.unique(steps, return_inverse=True)
+        filters = np.array([grid.gaussian(finest * 2**n) for n in steps])
+        modes = grid.analyse(kernels.pool(information)) * (problem.grid.size / grid.size)
+        felt = grid.synthesise(modes * filters).clip(1e-12).astype(np.float32)
+        #: N w on the finest scale.
+        self.information = felt[0]
+        self._transfer = rings.of_shells(problem.transfer).clip(1e-12).astype(np.float32)
+        #: h and S for each ring.
+        self.depth = felt[group] * self._transfer[:, None]
+        self.stationary = rings.of_shells(variance).astype(np.float32)[:, None]
+        #: P − S.
+        self.added = rings.added(variance, amplitudes) if len(amplitudes) else 0 * self.stationary
+
+    @cached_property
+    def left(self) -> Array:
+        """The share of a mode that the data leave open."""
+        return 1 / (1 + self.depth * (self.stationary + self.added))
+
+    @cached_property
+    def _left_without(self) -> Array:
+        return 1 / (1 + self.depth * self.stationary)
+
+    @cached_property
+    def pull(self) -> Array:
+        """The variance of the pull. Where local power holds the field, some is never settled."""
+        return self.depth * (self.left + _UNSETTLED * (1 - self.left / self._left_without))
+
+    @cached_property
+    def gain(self) -> Array:
+        """P / S in each shell, averaged as the data feel it."""
+        mean = self.added @ (self.information / self.information.sum())
+        return 1 + self.problem.rings.to_shells(mean) / self.variance
+
+    def relative_power(self, frequency: float) -> Array:
+        """The map of P at this frequency, on the full grid, in any unit."""
+        ring = abs(self.problem.rings.frequency - frequency).argmin()
+        return self.problem.kernels.spread(self.added[ring] + self.stationary[ring])
+
+    def greatest(self) -> Array:
+        """The greatest signal-to-noise ratio that the local power gives each shell."""
+        return self.problem.rings.to_shells((self.added * self.depth).max(1))
+
+    def added_variance(self) -> Array:
+        """What the local power adds to the map D̂⁽ˢ⁾."""
+        kernels = self.problem.kernels
+        added = self.problem.rings.count @ (self.added * self.left * self._left_without)
+        return kernels.grid.smooth(kernels.spread(added), FINEST_FELT * kernels.widths[0]).clip(0)
+
+    def free(self) -> Array:
+        """The factor by which it lowers a point source's information in each pixel."""
+        light = self.problem.rings.count * self._transfer
+        return self.problem.kernels.spread((light @ self.left) / (light @ self._left_without))
+
+    def kept(self) -> Array:
+        """The factor by which it lowers the variance of the pull in each shell."""
+        plain = np.vecdot(self.depth, self._left_without)
+        return self.problem.rings.to_shells(self.pull.sum(1) / plain)
+
+    def divergence(self, other: LocalFilter) -> float:
+        """How far, in nats, the data's distribution under another prior is from this one."""
+        change = ((self.left - other.left) ** 2).mean(1)
+        return float(self.problem.rings.count @ change / 4)

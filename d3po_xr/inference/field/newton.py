@@ -1,0 +1,121 @@
+"""Gauss-Newton steps on the diffuse field and the amplitudes together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ...grids.base import Array
+from ..sources.footprints import Stamps
+from .curvature import Curvature
+from .energy import Energy, Point
+
+#: Added to the curvature of a log amplitude, so that an unconstrained one moves gently.
+DAMPING = 0.1
+#: A step may raise the log diffuse flux by this much at most.
+_REACH = 3.0
+#: A step is solved until more iterations add less than this χ², or this share of it. The local
+#: power is learned from the pull that is left, which takes the second, closer pair.
+_ROUGHLY, _CLOSELY = (2e-3, 1e-2), (1e-2, 1e-3)
+
+
+def with_templates(point: Point, rows: sparse.csr_array) -> sparse.csr_array:
+    """Append the derivatives of λ by the log levels of the background templates."""
+    templates = point.energy.problem.templates
+    if not len(templates):
+        return rows
+    levels = point.amplitudes[-len(templates) :, None]
+    return sparse.vstack([rows, sparse.csr_array(templates * levels)], "csr")
+
+
+def amplitude_curvature(point: Point, stamps: Stamps, exact: bool = False) -> Curvature:
+    rows = with_templates(point, stamps.matrix(point.amplitudes[: len(stamps.index), None]))
+    return Curvature(point, rows, point.amplitude_precision + DAMPING, exact)
+
+
+def _growth(step: Array) -> Array:
+    """1 + step, as λ is linear in an amplitude, but bent away from zero."""
+    return np.where(step > -0.5, 1 + step, 0.25 / np.clip(-step, 0.5, 10))
+
+
+def _moved(point: Point, length: float, modes: Array, amplitudes: Array, field: Array) -> Point:
+    return point.energy.evaluate(
+        point.modes + length * modes,
+        point.amplitudes * _growth(length * amplitudes),
+        point.field + length * field,
+    )
+
+
+def _search(
+    point: Point, length: float, modes: Array, amplitudes: Array, field: Array, slope: float
+) -> tuple[Point, float]:
+    """Backtrack along a step until the energy falls. Returns the point and the step's length."""
+    rounding = 1e-13 * (point.energy.problem.counts.sum() + abs(point.value))
+    for _ in range(12):
+        trial = _moved(point, length, modes, amplitudes, field)
+        fall = point.value - trial.value
+        if fall > 0.25 * length * slope - rounding:
+            return trial, length
+        best = 0.5 * slope * length / (slope * length - fall)  # of the parabola through both ends
+        length *= float(np.clip(np.nan_to_num(best), 0.2, 0.7))
+    return point, 0.0
+
+
+@dataclass(frozen=True)
+class Step:
+    point: Point
+    #: The curvature where it began.
+    curvature: Curvature
+    #: What it set out to gain, and gained.
+    promised: float
+    gained: float
+    #: With local power, the data's pull on the modes of s at the minimum that it aimed for.
+    pull: Array | None
+    stalled: bool
+
+
+def _step(point: Point, stamps: Stamps, enough: float, exact: bool) -> Step:
+    """One step. The likelihood is expanded about the field as it is, offset and all."""
+    energy, problem = point.energy, point.energy.problem
+    state, curvature = energy.state, amplitude_curvature(point, stamps, exact)
+    pull, on_amplitudes = point.pull, -point.amplitude_gradient
+    if len(state.offset):
+        restoring = curvature.relief(state.offset, 0 * on_amplitudes)
+        pull, on_amplitudes = pull + restoring[0], on_amplitudes + restoring[1]
+    on_modes = energy.local.adjoint(pull) - energy.precision * point.modes
+    learning = curvature.local is not None and state.lessons > 0
+    chi2, share = _CLOSELY if learning else _ROUGHLY
+    modes, amplitudes = curvature.solve(on_modes, on_amplitudes, min(enough, 1) * chi2, share)
+    change = energy.local.apply(modes)
+    field = problem.grid.synthesise(change - state.offset if len(state.offset) else change)
+    length = min(1.0, _REACH / max(field.max(), 1e-9))
+    if len(state.offset):
+        # The modes do not stand for the field, so there is no energy to compare with.
+        state.offset = (1 - length) * state.offset if length < 1 else np.zeros(0)
+        moved = _moved(point, length, modes, amplitudes, field)
+        promised = gained = float(point.weight @ (moved.expected - point.expected) ** 2 / 2)
+    else:
+        promised = float(modes @ on_modes + amplitudes @ on_amplitudes) / 2
+        moved, length = _search(point, length, modes, amplitudes, field, 2 * promised)
+        gained = point.value - moved.value
+    left = pull - curvature.relief(change, amplitudes)[0] if learning else None
+    return Step(moved, curvature, promised, gained, left, length < 0.1)
+
+
+def minimise(energy: Energy, enough: float, most: int) -> Step:
+    """Step until a step gains less than `enough`, at most `most` times.
+
+    Returns the last step, with what all of them gained.
+    """
+    point, stamps = energy.current(), Stamps.of(energy.problem, energy.sure)
+    gained, exact = 0.0, False
+    while True:
+        step = _step(point, stamps, enough, exact)
+        point, gained, exact = step.point, gained + step.gained, exact or step.stalled
+        most -= 1
+        if (step.promised < enough and not len(energy.state.offset)) or not most:
+            point.store()
+            return replace(step, gained=gained)
+        del step  # before the next one is built

@@ -1,0 +1,197 @@
+"""The data round each source, as twice the square root of the counts in a patch of cells.
+
+They hold the diffuse light and the source's own together, so they hardly depend on which of the
+two the fit has given it to.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...grids.base import Array
+from ..field import tempering
+from ..field.energy import Point
+from ..state import Sources
+from .footprints import Stamps
+from .measurement import Measurement
+from .patch import Patch
+
+#: Added to a fine cell's counts under the root, or one photon on an empty sky would be any σ.
+_EMPTY = 0.375
+#: A cell with less than this share of its patch's exposure takes its light from its neighbours.
+_GAP = 0.05
+#: A neighbour with less than this multiple of a source's flux is a peer: both may be knots.
+_PEER = 2.0
+#: The widths of the blobs that a source is compared with, in PSF widths.
+BLOBS = (1.3, 2.2, 4.0)
+
+
+class _Cells:
+    """Counts in the cells round each source. Gaps and shallow cells are topped up with the
+    model, so that all patches have an even exposure and can share their eigenvectors."""
+
+    def __init__(self, point: Point, patch: Patch, sources: Sources, stamps: Stamps) -> None:
+        problem = point.energy.problem
+        grid, response, self.patch = problem.grid, problem.response, patch
+        pixels = grid.lattice(sources.anchor, patch.steps)
+        looks = pixels + grid.size * np.arange(len(response.looks))[:, None, None]
+        data = problem.counts, response.flat, point.smooth, point.unresolved, point.expected
+        seen = response.seen[looks]
+        counts, exposure, smooth, unresolved, expected = (
+            patch.sum((values[looks] * seen).sum(0)) for values in data
+        )
+        self.exposure, self.empty = exposure, _EMPTY * patch.area / patch.area.min()
+        self.whole = (exposure / patch.area).max(1, keepdims=True) * patch.area + 1e-300
+        sky = response.looks[0].blur.apply(point.diffuse + point.energy.state.floor).clip(0)
+        self.diffuse = smooth + (self.whole - exposure) * patch.sum(sky[pixels]) / patch.area
+        background = unresolved - smooth
+        rate = background.sum(1, keepdims=True) / (exposure.sum(1, keepdims=True) + 1e-300)
+        #: The diffuse counts on an even background; λ; and the counts less λ.
+        self.even = self.diffuse + rate * self.whole
+        self.expected = (
+            self.even + background - rate * exposure + self.filled(expected - unresolved)
+        )
+        self.residual = counts - expected
+
+        size, rows = len(patch.area), stamps.matrix()
+        columns = (np.arange(len(sources))[:, None] * size + patch.cell).ravel()
+        binning = sparse.csr_array(
+            (np.ones(pixels.size), (pixels.ravel(), columns)), (grid.size, exposure.size)
+        )
+        folded = rows.data, rows.indices % grid.size, rows.indptr
+        light = (sparse.csr_array(folded, (rows.shape[0], grid.size)) @ binning).tocoo()
+        #: Every pattern of every source, in every cell of every patch that it reaches.
+        self.light, self._patterns, self._column = light.data, stamps.values.shape[1], light.col
+        self.source, self.pattern = np.divmod(light.row.astype(int), self._patterns)
+        self.centre = light.col // size
+
+    def root(self, counts: Array) -> Array:
+        return np.sqrt(counts.clip(0) + self.empty)
+
+    def filled(self, light: Array) -> Array:
+        """Counts, (..., n, cells), as they would be with an even exposure."""
+        near = self.patch.spreading(1.0).T + 1e-9
+        around = (light @ near) / (self.exposure @ near + 1e-300)
+        rate = (light + _GAP * self.whole * around) / (self.exposure + _GAP * self.whole)
+        return light + (self.whole - self.exposure) * rate
+
+    def gather(self, weight: Array) -> Array:
+        """The patterns, (c, n, cells), of the sources, with a weight for each entry of `light`."""
+        size = self.exposure.size
+        index = self.pattern * size + self._column
+        sums = np.bincount(index, self.light * weight, self._patterns * size).astype(float)
+        return self.filled(sums.reshape(-1, *self.exposure.shape))
+
+    def noise(self, change: Array) -> Array:
+        """The residual in units of the noise, once λ has risen by `change`. It is linear in the
+        counts, and so unbiased, to within two σ and a photon; beyond, it bends as the root does."""
+        expected = (self.expected + change).clip(0)
+        residual = self.residual - change * self.exposure / self.whole
+        limit = 1 + 2 * np.sqrt(expected)
+        near = residual.clip(-limit, limit)
+        bent = self.root(expected + residual) - self.root(expected + near)
+        return near / self.root(expected) + 2 * bent
+
+
+def _amounts(patterns: Array, least: Array | float, target: Array) -> Array:
+    """The least-squares amounts, (n, c), of `patterns`, (c, n, cells), whose squared norms are
+    taken to be at `least` this."""
+    normal, index = np.einsum("anm,bnm->nab", patterns, patterns), np.arange(len(patterns))
+    normal[:, index, index] = np.maximum(normal[:, index, index] * (1 + 1e-6), least + 1e-100)
+    return np.linalg.solve(normal, np.einsum("anm,nm->na", patterns, target)[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class Cutouts:
+    """A row for each source with its neighbours taken out of the data, then a row for each of the
+    `questioned` with its peers left in as diffuse light."""
+
+    questioned: Array
+    #: The nats that the peers of each source cost as sources.
+    cost: Array
+    #: The data, the source's image for one `unit` of flux, and the blobs: (c, rows, cells).
+    patterns: Array
+    #: For each source: the flux whose image is one σ of noise once its partner is free, and the
+    #: share of its information that the partner leaves.
+    unit: Array
+    alone: Array
+    #: What brings the least-squares flux to the exact one when the sky is known.
+    shift: Array
+    #: The diffuse counts in a fine cell, and the share of the noise that is real and not `_EMPTY`.
+    level: Array
+    filled: Array
+    #: The χ² that the narrowest blob would gain from the residual, beside the point.
+    extension: Array
+
+
+def cut(
+    point: Point, patch: Patch, sources: Sources, measured: Measurement, costs: Array
+) -> Cutouts:
+    """`costs` are the nats that the prior charges for each source."""
+    problem, cells = point.energy.problem, _Cells(point, patch, sources, measured.stamps)
+    best = measured.flux.clip(0)[:, None]
+    own = cells.gather(cells.source == cells.centre)
+    change = (best - sources.mean[:, None]) * own[0]
+    root = cells.root(cells.expected + change)
+    secant = 2 / (root + cells.root(cells.expected + change - best * own[0]))
+    noise, image = cells.noise(change), own[0] * secant
+    if problem.subpixel:
+        # A clear source that is not yet in its place takes one step towards it.
+        slopes, reach = own[1:] / root, 0.5 * patch.width
+        moves = _amounts(slopes, 0.0, noise) * best / (best**2 + 9 * measured.variance[:, None])
+        moved = np.einsum("na,anm->nm", moves.clip(-reach, reach), slopes)
+        noise, image = noise - best * moved, image + moved
+    plain, signal = np.vecdot(image, image) + 1e-150, noise + best * image
+
+    beside = cells.gather(cells.source == measured.partner[cells.centre]) / root
+    least = 0.8 * measured.information[measured.partner]  # some of it may lie outside the patch
+    distinct_signal, distinct_image = (
+        part - np.einsum("na,anm->nm", _amounts(beside, least, part), beside)
+        for part in (signal, image)
+    )
+    left = np.vecdot(distinct_image, distinct_image) + 1e-150
+
+    peer = (cells.source != cells.centre) & (cells.pattern == 0)
+    peer &= (sources.probability >= 0.5)[cells.source]
+    peer &= sources.mean[cells.source] < _PEER * np.maximum(best[:, 0], sources.mean)[cells.centre]
+    each = costs / (measured.stamps.image.sum(1) + 1e-300)
+    cost = np.bincount(cells.centre, peer * cells.light * each[cells.source], len(sources))
+    questioned = np.flatnonzero(cost > 1)
+    peers = cells.gather(peer * sources.mean[cells.source])[0]
+
+    def rows(first: Array, second: Array) -> Array:
+        return np.concatenate([first, second[..., questioned, :]], -2)
+
+    data = rows(
+        2 * cells.root(cells.even) + distinct_signal, 2 * cells.root(cells.even + peers) + signal
+    )
+    data -= np.outer(data @ np.sqrt(patch.area) / patch.area.sum(), np.sqrt(patch.area))
+    images = rows(distinct_image / np.sqrt(left)[:, None], image / np.sqrt(left)[:, None])
+    # A blob has wings, as cores do. Where there are peers close by, it may have been taken for all.
+    near = np.exp(-(patch.radius**2) / 18)
+    light = rows(
+        own[0], np.maximum(best, sources.mean[:, None]) * own[0] + peers * (patch.radius < 5)
+    )
+    blobs = np.array([light @ (3 * patch.spreading(w) + patch.spreading(2 * w)) for w in BLOBS])
+    blobs *= rows(secant, secant)
+    blobs /= np.linalg.norm(blobs, axis=-1, keepdims=True) + 1e-150
+    tempered = np.sqrt(min(1.0, tempering.DEEPEST / problem.depth))
+    wider = blobs[0, : len(sources)]
+    wider = wider - image * (np.vecdot(wider, image) / plain)[:, None]
+    near *= patch.area
+    filled = 1 - cells.empty / (cells.even + cells.empty)
+    level = cells.diffuse**2 / (cells.even + cells.empty) * (patch.area.min() / patch.area)
+    return Cutouts(
+        questioned,
+        cost,
+        np.array([tempered * data, images, *blobs], np.float32),
+        1 / (tempered * np.sqrt(left)),
+        left / plain,
+        measured.flux - np.vecdot(image, signal) / plain,
+        tempered**2 * level @ near / near.sum(),
+        filled @ near / near.sum(),
+        tempered**2 * np.vecdot(wider, noise).clip(0) ** 2 / (np.vecdot(wider, wider) + 1e-12),
+    )

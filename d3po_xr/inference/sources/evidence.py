@@ -1,0 +1,190 @@
+"""The one rule that decides between a source and diffuse structure.
+
+The data round a candidate are weighed as a point, a blob, a knot and nothing, each summed over the
+skies that the prior allows there: the stationary spectrum alone, or local power of any scale,
+direction and strength. The local power that the fit has learned is not used, since it depends on
+which component was given the light first.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...grids.base import Array
+from ...model.point_prior import source_posterior
+from ..field.energy import Point
+from ..state import FIRST_KNOTS, Sources
+from . import skies
+from .cutouts import BLOBS, Cutouts, cut
+from .footprints import source_prior
+from .measurement import Measurement
+from .patch import Patch, patch_for
+from .survey import Survey
+
+#: A source keeps at least this share of its information from its partner, or is part of it.
+_DISTINCT = 0.02
+#: How many blobs of each width the prior expects for one point of the same significance.
+_BLOB_ODDS = 0.03
+#: In a knot the diffuse flux has this multiple of the variance of its surroundings. At most
+#: this share of all places has one.
+_KNOT, _MOST_KNOTS = 3.0, 0.3
+#: Knots are counted above this significance, which noise seldom reaches, and sources above these
+#: log odds.
+_STANDS_OUT, _CLEAR = 4.0, 3.0
+#: Patches weighed at a time.
+_BATCH = 256
+#: The products needed of the data, the image and the blobs.
+_PAIRS = np.array(
+    [(0, 0), (0, 1), (1, 1)] + [(first, 2 + b) for b in range(len(BLOBS)) for first in (0, 2 + b)]
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    log_odds: Array
+    #: The mean and standard deviation of the flux, if the source is real.
+    flux: Array
+    spread: Array
+    significance: Array
+    #: The χ² that a wider profile gains.
+    extension: Array
+    #: Error of the flux at the present λ, with the diffuse field free.
+    noise: Array
+    #: The probability that it is a knot of the diffuse flux.
+    knot: Array
+
+
+def _against_noise(point: Point, sources: Sources, flux: Array, variance: Array) -> Array:
+    """Rows of the log odds of a measured flux under the prior, its mean and spread, and its σ."""
+    problem, noise = point.energy.problem, np.sqrt(variance)
+    significance = (flux / noise).clip(0.1)
+    prior = source_prior(problem, point.energy.state, sources)
+    log_odds, mean, spread = source_posterior(significance * noise, noise, *prior)
+    # The prior is that of one pixel, and the source could lie in all that its error covers.
+    reach = np.sqrt(4 * np.pi) * problem.response.width / np.maximum(significance, 2)
+    log_odds += problem.grid.ndim * np.log(reach.clip(1))
+    return np.array([log_odds, mean, spread, significance])
+
+
+def glance(survey: Survey, sources: Sources, measured: Measurement) -> Verdict:
+    """A first verdict, for starting values, which takes the diffuse flux to be smooth."""
+    free = survey.free[sources.anchor] * measured.alone
+    flux = sources.mean + (measured.flux - sources.mean) / measured.alone
+    log_odds, mean, spread, significance = _against_noise(
+        survey.point, sources, flux, measured.variance / free
+    )
+    log_odds[(flux <= 0) | (measured.alone < _DISTINCT)] = -np.inf
+    noise = (measured.information[:, 0] * free) ** -0.5
+    return Verdict(log_odds, mean, spread, significance, 0 * flux, noise, 0 * flux)
+
+
+def learn_knots(survey: Survey, verdict: Verdict) -> float:
+    """The share of places with a knot, under which as many stand out as were found."""
+    problem = survey.problem
+    free = survey.free[problem.allowed][::7]
+    height = _STANDS_OUT / np.sqrt(1 + (_KNOT - 1) * (1 - free))
+    # The density of a Gaussian field's peaks above a height.
+    peaks = (
+        special.ndtr(-height)
+        * (height / (np.sqrt(2 * np.pi) * max(problem.response.width, 1))) ** problem.grid.ndim
+    )
+    knot, share = verdict.knot[verdict.significance > _STANDS_OUT], _MOST_KNOTS
+    # Faint sources on a rough sky look like knots, so only knots beyond the clear sources count.
+    chance = 1 + (verdict.log_odds > _CLEAR).sum()
+    # From above, since a low share leaves the knots to be sources and so confirms itself.
+    for _ in range(30):
+        odds = knot * (share / survey.point.energy.state.knots)
+        found = (odds / (1 - knot + odds + 1e-300)).sum() - chance
+        share = min(FIRST_KNOTS + max(found, 0) / (7 * peaks.sum()), _MOST_KNOTS)
+    return float(share)
+
+
+def _calm(point: Point, patch: Patch) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of the stationary sky, for one count in a fine cell."""
+    problem = point.energy.problem
+    power = problem.shells.count * problem.transfer * point.energy.variance
+    return patch.decompose(patch.of_spectrum(problem.shells.frequency[1:], power[1:]))
+
+
+def _weigh(patterns: Array, given: Array, calm: tuple[Array, Array], local: skies.Skies) -> Array:
+    """Sum over the skies. Returns rows of the log evidence of a point at its best flux, of nothing,
+    of a knot and of a blob; and, given a point, the flux and the variance that the sky adds to it.
+
+    `given` holds the diffuse counts in a cell, what to add to a flux, its variance if the sky were
+    known, and a factor for what the sky adds. Fluxes are in the unit of the image.
+    """
+    level, shift, known, factor = given[..., None].astype(np.float32)
+    chosen, omitted = local.shortlist(patterns[:2])
+    signal, along = level * calm[0].astype(np.float32), patterns @ calm[1]
+    stationary = np.vecdot(along[_PAIRS[:, 0]] * along[_PAIRS[:, 1]], 1 / (1 + signal))
+    products = np.dstack([stationary, local.products(patterns, _PAIRS, chosen)])
+    calm_weight = np.log(skies.CALM) - np.log1p(signal).sum(1, keepdims=True) / 2
+    weight = np.hstack([calm_weight, local.log_weight[chosen].reshape(len(chosen), -1)])
+    is_local = np.arange(weight.shape[1]) > 0
+    with_point, without = weight - products[0] / 2 + omitted[..., None] * is_local
+
+    cross, image = products[1], products[2].clip(1e-12)
+    on_blobs, blobs = products[3::2], products[4::2].clip(1e-12)
+    flux, gain = cross / image + shift, cross**2 / (2 * image)
+    added = (1 / image - 1 / np.vecdot(patterns[1], patterns[1])[:, None].clip(1e-12)).clip(0)
+    added *= factor
+    absent = -(flux**2) / (2 * (known + added))
+    wide = known + _KNOT * added
+    knot = 0.5 * np.log((known + added) / wide) - flux**2 / (2 * wide)
+    as_point, share = skies.log_sum(with_point + gain + absent * (flux < 0))
+    as_nothing = skies.log_sum(without + gain + absent)[0]
+    as_knot = skies.log_sum(without + gain + knot)[0]
+    as_blob = skies.log_sum(with_point + on_blobs.clip(0) ** 2 / (2 * blobs))[0]
+    moments = (np.vecdot(share, values) for values in (flux, added))
+    return np.array([as_point, as_nothing, as_knot, np.logaddexp.reduce(as_blob), *moments])
+
+
+def _with_and_without_peers(found: Array, cutouts: Cutouts) -> Array:
+    """Join the two rows of each source whose peers may be sources or diffuse light."""
+    rows, (taken, left) = cutouts.questioned, np.split(found, [len(cutouts.cost)], 1)
+    taken[:4] -= cutouts.cost
+    share = special.expit(left[0] - taken[0, rows])
+    taken[:4, rows] = np.logaddexp(taken[:4, rows], left[:4])
+    taken[4:, rows] += share * (left[4:] - taken[4:, rows])
+    return taken
+
+
+def judge(survey: Survey, sources: Sources, measured: Measurement) -> Verdict:
+    point, problem = survey.point, survey.problem
+    if not problem.diffuse:
+        return glance(survey, sources, measured)
+    log_odds, _, _, clear = _against_noise(point, sources, measured.flux, measured.variance)
+    patch = patch_for(problem.grid.ndim, problem.response.width)
+    cutouts = cut(point, patch, sources, measured, clear**2 / 2 - log_odds)
+    unit, known = cutouts.unit, measured.variance / cutouts.alone
+    factor = cutouts.filled * problem.one_sided[sources.anchor] ** 0.5
+    given = np.array([cutouts.level, cutouts.shift / unit, known / unit**2, factor])
+    given = np.hstack([given, given[:, cutouts.questioned]])
+    calm, local = _calm(point, patch), skies.local_skies(patch)
+    batches = [slice(start, start + _BATCH) for start in range(0, given.shape[1], _BATCH)]
+    found = np.hstack([_weigh(cutouts.patterns[:, b], given[:, b], calm, local) for b in batches])
+    as_point, as_nothing, as_knot, as_blob, flux, added = _with_and_without_peers(found, cutouts)
+
+    added *= unit**2
+    log_odds, mean, spread, significance = _against_noise(
+        point, sources, flux * unit, known + added
+    )
+    # That was under the skies which a point would leave. Without it, others may do better.
+    knots = point.energy.state.knots
+    as_knot += np.log(knots)
+    as_nothing = np.logaddexp(as_nothing + np.log1p(-knots), as_knot)
+    log_odds += as_point - as_nothing - significance**2 / 2
+    # What looks like a blob round a catalogued source is more likely its catalogued neighbours.
+    listed = (
+        source_prior(problem, point.energy.state, sources)[1]
+        > survey.catalogue_level[sources.anchor]
+    )
+    blob_odds = np.where(listed, -np.inf, as_blob - as_point + np.log(_BLOB_ODDS))
+    log_odds = -np.logaddexp(-log_odds, blob_odds)
+    log_odds[(significance < 1) | (cutouts.alone < _DISTINCT)] = -np.inf
+    noise = np.sqrt(1 / (measured.information[:, 0] * cutouts.alone) + added)
+    knot = np.exp(as_knot - as_nothing) * special.expit(-log_odds)
+    return Verdict(log_odds, mean, spread, significance, cutouts.extension, noise, knot)

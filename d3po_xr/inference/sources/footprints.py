@@ -1,0 +1,124 @@
+"""How sources fall on the pixels and on the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...grids.base import Array, Grid
+from ..problem import Problem, at
+from ..state import Sources, State
+
+
+def _tent(offset: Array) -> Array:
+    return (1 - abs(offset[..., None] - np.arange(-1, 2))).clip(0)
+
+
+def _product(factors: list[Array]) -> Array:
+    result = factors[0]
+    for factor in factors[1:]:
+        width = 3 * result.shape[1]
+        result = (result[:, :, None] * factor[:, None]).reshape(len(factor), width)
+    return result
+
+
+def shares(offset: Array) -> Array:
+    """Multilinear shares, (n, 3**ndim), of a source's flux among its anchor's neighbours."""
+    return _product([_tent(column) for column in offset.T])
+
+
+def shares_and_slopes(offset: Array) -> Array:
+    """The shares and their change along each axis, (n, 1 + ndim, 3**ndim).
+
+    The shares have a kink at pixel centres, to which positions would stick. The slope is
+    therefore taken across a whole pixel, which also makes it blind to errors in the PSF's width.
+    """
+    tents = [_tent(column) for column in offset.T]
+    patterns = [_product(tents)]
+    for axis, column in enumerate(offset.T):
+        slope = _tent(column + 0.5) - _tent(column - 0.5)
+        patterns.append(_product([*tents[:axis], slope, *tents[axis + 1 :]]))
+    return np.stack(patterns, 1)
+
+
+def local_axes(grid: Grid, anchor: Array) -> Array:
+    """The Euclidean step, (n, ndim, space), of one pixel along each of the anchor's axes."""
+    slopes = shares_and_slopes(np.zeros((1, grid.ndim)))[0, 1:]
+    return slopes @ grid.centres(grid.neighbours(anchor))
+
+
+def tangent_places(grid: Grid, anchor: Array, pixels: Array) -> Array:
+    """Where each anchor's `pixels`, (n, m), lie in its tangent plane: (n, m, ndim)."""
+    tangent = np.linalg.qr(local_axes(grid, anchor).transpose(0, 2, 1))[0]
+    return (grid.centres(pixels) - grid.centres(anchor)[:, None]) @ tangent
+
+
+def positions(grid: Grid, sources: Sources) -> Array:
+    """The centroid of each source's shares."""
+    centres = grid.centres(grid.neighbours(sources.anchor))
+    return (shares(sources.offset)[:, None] @ centres)[:, 0]
+
+
+def deposit(grid: Grid, sources: Sources, amount: Array) -> tuple[Array, Array]:
+    """The pixels that sources cover, and the part of `amount` in each."""
+    share = shares(sources.offset)
+    used = share > 0
+    return grid.neighbours(sources.anchor)[used], (share * amount[:, None])[used]
+
+
+def source_map(grid: Grid, sources: Sources, amount: Array) -> Array:
+    return np.bincount(*deposit(grid, sources, amount), grid.size).astype(float, copy=False)
+
+
+def source_prior(problem: Problem, state: State, sources: Sources) -> tuple[Array, Array]:
+    """β and η of each source. It keeps a catalogued pixel's prior for as long as it touches it."""
+    eta = state.eta if problem.eta is None else problem.eta
+    pixel = sources.anchor
+    if isinstance(eta, np.ndarray):
+        near = problem.grid.neighbours(pixel)
+        pixel = near[np.arange(len(near)), (eta[near] * (shares(sources.offset) > 0)).argmax(1)]
+    return at(problem.beta, pixel), at(eta, pixel)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Counts per unit flux: `values` (n, c, m) at the data indices `index` (n, m).
+
+    The first of the c patterns is the source's image; any others are its slopes.
+    """
+
+    index: Array
+    values: Array
+    size: int
+
+    @classmethod
+    def of(cls, problem: Problem, sources: Sources, slopes: bool = False) -> Stamps:
+        weights = shares_and_slopes(sources.offset) if slopes else shares(sources.offset)[:, None]
+        return cls(*problem.response.stamps(sources.anchor, weights), problem.response.size)
+
+    def __getitem__(self, rows: Array) -> Stamps:
+        return Stamps(self.index[rows], self.values[rows], self.size)
+
+    @property
+    def image(self) -> Array:
+        return self.values[:, 0]
+
+    def matrix(self, scale: Array | None = None) -> sparse.csr_array:
+        """A row for each pattern of each source, times `scale` (n, c)."""
+        n, c, m = self.values.shape
+        values = self.values if scale is None else self.values * scale[:, :, None]
+        columns = np.repeat(self.index.astype(np.int32), c, 0).ravel()
+        starts = np.arange(n * c + 1, dtype=np.int32) * m
+        return sparse.csr_array((values.ravel(), columns, starts), (n * c, self.size))
+
+
+def weighted(rows: sparse.csr_array, weight: Array) -> sparse.csr_array:
+    """`rows` times a diagonal matrix."""
+    values = rows.data * weight[rows.indices]
+    return sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
+
+
+def gram(rows: sparse.csr_array, weight: Array) -> sparse.csr_array:
+    return weighted(rows, weight) @ rows.T

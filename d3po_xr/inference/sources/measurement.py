@@ -1,0 +1,74 @@
+"""The flux of each source by the exact Poisson likelihood, with the rest of the sky held still."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...grids.base import Array
+from ..field.energy import Point
+from ..state import Sources
+from .footprints import Stamps, gram
+
+
+@dataclass(frozen=True)
+class Measurement:
+    stamps: Stamps
+    #: The Fisher matrix of the stamps' patterns.
+    fisher: sparse.csr_array
+    #: The best flux, and the variance that gives it its likelihood-ratio χ².
+    flux: Array
+    variance: Array
+    #: The brighter sure source that could take most of its light, or −1, and the share of its
+    #: information that is left when that one is free.
+    partner: Array
+    alone: Array
+
+    @property
+    def information(self) -> Array:
+        """Of each pattern of each source, (n, c), at the present λ."""
+        return self.fisher.diagonal().reshape(len(self.flux), -1) + 1e-150
+
+
+def _best_flux(point: Point, sources: Sources, stamps: Stamps) -> tuple[Array, Array]:
+    # A tempered datum is one with fewer photons.
+    trust = point.energy.likelihood.trust_at(stamps.index)
+    image, counts = stamps.image * trust, point.energy.problem.counts[stamps.index] * trust
+    expected, unresolved = (c[stamps.index] * trust for c in (point.expected, point.unresolved))
+    rest = np.maximum(expected - sources.mean[:, None] * image, unresolved)
+    information = (image**2 / expected).sum(1) + 1e-150
+    linear = sources.mean + np.vecdot(image, counts / expected - 1) / information
+    flux, light = linear.clip(0), image.sum(1) + 1e-150
+    # Each step takes the stamp for a single bin, which is exact at both low and high counts.
+    for _ in range(3):
+        ratio = image / (rest + flux[:, None] * image)
+        first, second = np.vecdot(ratio, counts), np.vecdot(ratio * ratio, counts) + 1e-300
+        flux = (flux + first / second * (first / light - 1)).clip(0)
+    chi2 = 2 * (np.vecdot(counts, np.log1p(flux[:, None] * image / rest)) - flux * light)
+    seen = chi2 > 0.1
+    return np.where(seen, flux, linear), np.where(seen, flux**2 / chi2.clip(0.1), 1 / information)
+
+
+def _partners(fisher: sparse.csr_array, sources: Sources) -> tuple[Array, Array]:
+    n = len(sources)
+    patterns = fisher.shape[0] // n
+    diagonal, own = fisher.diagonal() + 1e-300, fisher[::patterns].tocoo()
+    rank, other = np.argsort(np.argsort(sources.mean)), own.col // patterns
+    shares = own.data**2 / diagonal[own.col] / diagonal[own.row * patterns]
+    shares *= sources.sure[other] & (rank[other] > rank[own.row])
+    overlap = sparse.coo_array((shares, (own.row, other)), (n, n))
+    overlap.sum_duplicates()
+    partner, most = np.full(n, -1), np.zeros(n)
+    order = np.argsort(overlap.data, kind="stable")  # so that the greatest is written last
+    partner[overlap.row[order]], most[overlap.row[order]] = overlap.col[order], overlap.data[order]
+    return np.where(most > 0.01, partner, -1), (1 - most).clip(1e-6)
+
+
+def measure(point: Point, sources: Sources) -> Measurement:
+    problem = point.energy.problem
+    stamps = Stamps.of(problem, sources, slopes=problem.subpixel)
+    fisher = gram(stamps.matrix(), point.weight)
+    flux, variance = _best_flux(point, sources, stamps)
+    return Measurement(stamps, fisher, flux, variance, *_partners(fisher, sources))

@@ -1,0 +1,195 @@
+"""Moves of the sources' positions."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse, spatial, special
+
+from ...grids.base import Array
+from ..field.curvature import factorise
+from ..field.energy import Point
+from ..problem import Problem
+from ..state import Sources, State
+from .footprints import Stamps, deposit, gram, local_axes, positions
+
+#: How far a source may lie from the centre of the last pixel that can hold it.
+_RIM = 0.6
+#: The most steps of a refit.
+_REFITS = 4
+#: A source is split if its halves would lie this many PSF widths from it, at this significance.
+_APART, _DRAWN_OUT = 0.5, 4.0
+
+
+def damp(sources: Sources, column: slice, step: Array, most: Array | float = 1.0) -> Array:
+    """Shorten steps that undo the one before, so that no source swings for ever, and lengthen
+    those that go on the same way, up to `most` times."""
+    gain = sources.gain[:, column]
+    onward = np.sign(step * sources.last_step[:, column])
+    gain *= np.where(onward < 0, 0.5, np.where((gain >= 1) & (onward > 0), 1.4, 1.15))
+    gain.clip(1e-4, most, out=gain)
+    sources.last_step[:, column] = step
+    return gain * step
+
+
+def position_precision(problem: Problem) -> float:
+    """A weak pull that keeps a barely seen source within a PSF width of where it is."""
+    return 1 / max(problem.response.width, 1) ** 2
+
+
+def _centres(target: Array, information: Array, sure: Array) -> tuple[float, Array]:
+    """The probability that all sources lie on pixel centres, as in the paper, and their mean
+    offsets if so. A real sky rules this out at once; one that was simulated by pixel does not."""
+    centres = np.rint(target)[..., None] + np.arange(-3, 4)
+    logs = -0.5 * information[..., None] * (centres - target[..., None]) ** 2
+    evidence = special.logsumexp(logs, -1) + 0.5 * np.log(information / (2 * np.pi))
+    # Each source's say is bounded, as a blend or an outlier must not settle the question.
+    odds = evidence[sure[:, None] & (information > 1)].clip(-4).sum()
+    snapped = np.vecdot(special.softmax(logs, -1), centres)
+    return float(special.expit(odds)), np.where(information > 1, snapped, target)
+
+
+def slide(
+    point: Point, sources: Sources, stamps: Stamps, fisher: sparse.csr_array, free: Array
+) -> Array:
+    """One Fisher-scoring step of all positions, with the sure fluxes following.
+
+    The diffuse field will follow too, and leave each source the share `free` of its information.
+    Returns each source's step in units of its position error.
+    """
+    problem = point.energy.problem
+    n, patterns, _ = stamps.values.shape
+    # A doubtful source is placed as if it were real.
+    expected = point.expected[stamps.index] + (sources.flux - sources.mean)[:, None] * stamps.image
+    residual = problem.counts[stamps.index] / expected - 1
+    residual *= point.energy.likelihood.trust_at(stamps.index)
+    score = np.einsum("ncm,nm->nc", stamps.values, residual)
+    score[:, 0] = 0
+    scale = np.repeat(sources.flux, patterns)
+    own = fisher.diagonal() * scale**2
+    share = np.ones((n, patterns)) * sources.probability[:, None]
+    share[:, 0] = sources.sure
+    outer = sparse.diags_array(scale * share.ravel())
+    ridge = own * (1.001 - share.ravel() ** 2) + position_precision(problem)
+    factor = factorise((outer @ fisher @ outer + sparse.diags_array(ridge)).tocsc())
+    assert factor is not None
+    step = factor.solve(score.ravel() * scale).reshape(n, patterns)
+    reach = 0.6 * max(problem.response.width, 1)
+    information = own.reshape(n, patterns)[:, 1:] + 1e-12
+    target = sources.offset + step[:, 1:].clip(-reach, reach)
+    centred, snapped = _centres(target, information, sources.sure)
+    moves = target + centred * (snapped - target) - sources.offset
+    most = 1 + (1 - centred) * sources.sure * (np.minimum(free**-0.5, 5) - 1)
+    moves = damp(sources, slice(1, None), moves, most[:, None]).clip(-reach, reach)
+    # The flux follows only a move that happens.
+    follows = (1 - centred) * sources.gain[:, 1:].min(1) * (abs(sources.offset) < _RIM).all(1)
+    sources.flux *= 1 + (step[:, 0] * follows).clip(-0.3, 0.3)
+    before = positions(problem.grid, sources)
+    sources.offset += moves
+    _reanchor(problem, sources)
+    distance = np.linalg.norm(positions(problem.grid, sources) - before, axis=1)
+    return distance * np.sqrt(information.mean(1) * np.sqrt(free))
+
+
+def refit(problem: Problem, state: State, expected: Array) -> None:
+    """Fit the fluxes and positions of the sure sources together, with all else held still.
+
+    `expected` is λ as the state has it.
+    """
+    rows, response = np.flatnonzero(state.sources.sure), problem.response
+    sources = state.sources[rows]
+    stamps = Stamps.of(problem, sources, problem.subpixel)
+    light = response.scatter(*deposit(problem.grid, sources, sources.flux))
+    rest = np.maximum(expected - light, 1e-3 * expected)
+    reach = 0.6 * max(response.width, 1)
+    for _ in range(_REFITS * (len(rows) > 0)):
+        jacobian = stamps.matrix(np.repeat(sources.flux[:, None], stamps.values.shape[1], 1))
+        fisher = gram(jacobian, response.seen / (rest + light))
+        factor = factorise((fisher + sparse.diags_array(1 + 1e-3 * fisher.diagonal())).tocsc())
+        assert factor is not None
+        step = factor.solve(jacobian @ (problem.counts / (rest + light) - 1)).reshape(len(rows), -1)
+        significant = (step**2 * fisher.diagonal().reshape(step.shape)).max() > 9
+        step /= np.maximum(abs(step[:, 1:]).max(1, initial=0) / reach, 1)[:, None]
+        sources.flux *= 1 + step[:, 0].clip(-0.6, 2)
+        if problem.subpixel:
+            sources.offset += step[:, 1:]
+            _reanchor(problem, sources)
+        if not significant:
+            break
+        stamps = Stamps.of(problem, sources, problem.subpixel)
+        light = response.scatter(*deposit(problem.grid, sources, sources.flux))
+    for name in ("anchor", "offset", "flux"):
+        getattr(state.sources, name)[rows] = getattr(sources, name)
+
+
+def split(problem: Problem, state: State, expected: Array) -> bool:
+    """Make two of each sure source whose light is drawn out. Returns whether there was any.
+
+    One source amid a close pair leaves no clear peak, and would be taken for a diffuse knot.
+    """
+    grid, response, sources = problem.grid, problem.response, state.sources
+    reach = max(round(response.width), 1)
+    steps = reach * (np.indices((3,) * grid.ndim).reshape(grid.ndim, -1).T - 1)
+    score = response.adjoint(problem.counts / expected - 1)[grid.lattice(sources.anchor, steps)]
+    half = len(steps) // 2
+    pull = (score + score[:, ::-1])[:, :half] / 2 - score[:, half, None]
+    # The information about the share of the light that lies a step to either side.
+    overlap = np.exp(-np.vecdot(steps, steps)[:half] / (4 * response.width**2))
+    information = response.adjoint_squared(response.seen / expected)[sources.anchor, None]
+    information = information.clip(1e-300) * (1.5 - 2 * overlap + overlap**4 / 2)
+    best = (pull / np.sqrt(information)).argmax(1)
+    pull, information = (np.take_along_axis(a, best[:, None], 1)[:, 0] for a in (pull, information))
+    moves = steps[best] * np.sqrt((pull / information / sources.flux).clip(0, 2))[:, None]
+    wide = np.linalg.norm(moves, axis=1) > _APART * response.width
+    rows = np.flatnonzero(sources.sure & wide & (pull > _DRAWN_OUT * np.sqrt(information)))
+    sources.flux[rows] /= 2
+    twins = sources[rows]
+    twins.offset -= moves[rows]
+    sources.offset[rows] += moves[rows]
+    state.sources = sources + twins
+    if len(rows):
+        _reanchor(problem, state.sources)
+    return bool(len(rows))
+
+
+def _reanchor(problem: Problem, sources: Sources) -> None:
+    """Hand each source to the nearest pixel that may hold one."""
+    grid = problem.grid
+    rows = np.flatnonzero((abs(sources.offset) > 0.5).any(1))
+    anchor = sources.anchor[rows]
+    target = grid.centres(anchor) + (sources.offset[rows, None] @ local_axes(grid, anchor))[:, 0]
+    for _ in range(int(np.ceil(abs(sources.offset).max()))):
+        near = grid.neighbours(anchor)
+        distance = np.linalg.norm(grid.centres(near) - target[:, None], axis=-1)
+        distance[~problem.allowed[near]] = np.inf
+        anchor = near[np.arange(len(near)), distance.argmin(1)]
+    if len(rows):
+        inverse = np.linalg.pinv(local_axes(grid, anchor))
+        offset = ((target - grid.centres(anchor))[:, None] @ inverse)[:, 0]
+        sources.anchor[rows], sources.offset[rows] = anchor, offset.clip(-_RIM, _RIM)
+
+
+def hop(point: Point, sources: Sources) -> Array:
+    """Lift each source out and put it in the best neighbouring pixel. Returns √(χ² gained)."""
+    problem, grid = point.energy.problem, point.energy.problem.grid
+    near = grid.neighbours(sources.anchor)
+    n, choices = near.shape
+    index, images = problem.response.stamps(sources.anchor, np.tile(np.eye(choices), (n, 1, 1)))
+    here = choices // 2
+    rest = point.expected[index] - sources.mean[:, None] * images[:, here]
+    rest = np.maximum(rest, point.unresolved[index])
+    trial = rest[:, None] + sources.flux[:, None, None] * images
+    fit = (problem.counts[index][:, None] * np.log(trial) - trial).sum(-1)
+    gain = fit - fit[:, here, None]
+    gain[~problem.allowed[near] | np.isin(near, sources.anchor)] = 0
+    choice, best = gain.argmax(1), gain.max(1)
+    movers = np.flatnonzero(best > 0.05 / sources.gain[:, 1])
+    # Gains were measured one source at a time, so of two close movers only the keener goes.
+    tree = spatial.cKDTree(grid.centres(sources.anchor[movers]))
+    pairs = tree.query_pairs(3 * problem.response.width + 2.1, output_type="ndarray")
+    slower = np.where(best[movers][pairs[:, 0]] < best[movers][pairs[:, 1]], *pairs.T)
+    going = np.delete(movers, slower)
+    sources.anchor[going] = near[going, choice[going]]
+    sources.gain[going, 1] *= 0.5
+    change = np.zeros(n)
+    change[movers] = np.sqrt(2 * best[movers])
+    return change

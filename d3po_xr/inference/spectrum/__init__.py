@@ -1,0 +1,1 @@
+"""The spectrum of the diffuse field: its stationary part, and the power that is local."""

@@ -1,0 +1,137 @@
+"""The filter equation for the log power spectrum τ.
+
+    e^τ = (q + ½ tr[(mmᵀ + D) S_k⁻¹]) / (α − 1 + ½ tr[S_k S_k⁻¹] + Tτ)
+
+The critical update has D in it and the classical one does not. Iterating this form crawls where
+noise dominates. With `used` = tr[1 − D S⁻¹], the number of modes that the data determine, it says
+that ½(used − mᵀS⁻¹m) and the prior's gradient cancel. That is solved by Newton's method, on a
+model of how both terms will follow a change of τ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...grids.base import Array
+from ..field.approximation import Approximation
+from ..field.curvature import Curvature
+from ..problem import Problem
+from ..state import State
+
+#: Holds still those directions of τ about which nothing is known.
+_RIDGE = 0.02
+#: Below this squared transfer function, a shell may be seen mainly through other shells.
+_ERASED = 0.1
+#: The most that τ moves in a cycle, in shells that the data feel.
+_REACH = 3.0
+
+
+@dataclass(frozen=True)
+class ShellFit:
+    """What the data say in each shell but the first."""
+
+    #: mᵀS⁻¹m; the number of determined modes; their typical γ.
+    power: Array
+    used: Array
+    determined: Array
+
+    @classmethod
+    def of(cls, power: Array, first: Array, second: Array, taken: Array) -> ShellFit:
+        """From the sums of γ and γ², less the modes `taken` by the sources."""
+        used = np.maximum(first - taken, 0.3 * first)
+        return cls(power[1:], used[1:], (second / (first + 1e-300))[1:].clip(1e-12, 1))
+
+    def expand(self, change: Array) -> tuple[float, Array, Array]:
+        """Energy, gradient and curvature in each shell, after τ changes by `change`."""
+        growth = self.determined * np.expm1(change)
+        total = np.maximum(1 + growth, 1e-100)
+        gain = np.exp(change) / total
+        energy = (self.used * np.log(total) - self.power * growth / total) / self.determined
+        curvature = np.maximum(self.used, self.power / total) * self.determined * gain**2
+        # Where a mode is barely felt, falling further gains ever less: follow that, not Fisher.
+        slope = gain * (self.used - self.power / total)
+        return 0.5 * energy.sum(), 0.5 * slope, 0.5 * np.maximum(curvature, slope)
+
+
+def _direct_share(curvature: Curvature) -> Array:
+    """The share of each shell's signal that passes the PSF as itself.
+
+    Sharp structure in e^s mixes short waves into long ones, so the data pull on modes that the PSF
+    has erased. Taken for evidence, that pull would raise the spectrum without end.
+    """
+    problem, point = curvature.problem, curvature.point
+    pull = point.diffuse * problem.response.adjoint(problem.probe * np.sqrt(point.weight))
+    felt = problem.shells.mean(problem.grid.analyse(pull) ** 2) + 1e-300
+    direct = problem.transfer * curvature.information.sum()
+    return np.where(problem.transfer < _ERASED, np.minimum(1.3 * direct / felt, 1), 1)
+
+
+def shell_fit(approximation: Approximation) -> ShellFit:
+    problem, point, survey = approximation.problem, approximation.point, approximation.survey
+    shells, sources = problem.shells, point.energy.state.sources
+    power = shells.sum(approximation.pull**2) * point.energy.variance
+    if problem.spectrum == "classical":
+        return ShellFit.of(power, shells.count, shells.count, 0 * power)
+    lookup = survey.freedom.at(point.diffuse[sources.anchor], survey.information[sources.anchor])
+    fluxes = np.where(sources.sure, 1, sources.variance / survey.noise[sources.anchor] ** 2)
+    places = sources.probability * problem.grid.ndim * problem.subpixel
+    taken = survey.freedom.taken(lookup, fluxes.clip(0, 2), places)
+    direct = _direct_share(approximation.curvature)
+    first, second = approximation.stationary.moments
+    kept = 1.0 if approximation.local is None else approximation.local.kept()
+    felt, lowered = direct * kept, np.minimum(kept, 1)
+    return ShellFit.of(
+        power * direct**2, first * felt, second * felt * lowered, taken * direct * lowered
+    )
+
+
+def _expand(
+    problem: Problem, fit: ShellFit, start: Array, change: Array
+) -> tuple[float, Array, Array]:
+    spread = problem.shells.interpolation
+    moved = (spread @ change).clip(-30, 30)
+    # A shell is promised no gain beyond the reach, or one that the PSF has erased would leap up.
+    bent = np.tanh(moved.clip(0) / _REACH)
+    energy, gradient, curvature = fit.expand(np.minimum(moved, _REACH * bent))
+    gradient, curvature = gradient * (1 - bent**2), curvature * (1 - bent**2) + abs(gradient) * bent
+    prior = problem.spectrum_prior.expand(start + change)
+    return (
+        energy + prior[0] + 0.5 * _RIDGE * float(change @ change),
+        gradient @ spread + prior[1] + _RIDGE * change,
+        (spread.T * curvature) @ spread + prior[2] + _RIDGE * np.eye(len(change)),
+    )
+
+
+def update(problem: Problem, state: State, fit: ShellFit) -> float:
+    """Move τ towards its solution. Returns the energy that the step gains."""
+    change = np.zeros_like(state.log_power)
+    energy, gradient, curvature = _expand(problem, fit, state.log_power, change)
+    start, metric = energy, curvature
+    for _ in range(8):
+        step = -np.linalg.solve(curvature, gradient)
+        if -step @ gradient < 1e-4:
+            break
+        for length in 0.5 ** np.arange(10):
+            trial = _expand(problem, fit, state.log_power, change + length * step)
+            if trial[0] < energy:
+                change += length * step
+                energy, gradient, curvature = trial
+                break
+    moved = problem.shells.interpolation @ change
+    felt = fit.determined * np.exp(moved.clip(0, _REACH)) > 0.05
+    change *= min(1.0, _REACH / max(abs(moved[felt]).max(initial=0), 1e-9))
+    turned = change @ metric @ state.power_step < 0
+    state.power_gain = state.power_gain * 0.6 if turned else min(1.0, state.power_gain * 1.3)
+    state.power_step = change
+    state.log_power = state.log_power + state.power_gain * change
+    return (start - energy) * state.power_gain
+
+
+def covariance(problem: Problem, log_power: Array, fit: ShellFit) -> Array:
+    """The posterior covariance of τ at the knots, from its Fisher information."""
+    spread = problem.shells.interpolation
+    information = (spread.T * (0.5 * fit.used * fit.determined)) @ spread
+    information += problem.spectrum_prior.expand(log_power)[2]
+    return np.linalg.inv(information + 0.1 * _RIDGE * np.eye(len(information)))

@@ -1,0 +1,120 @@
+"""What a fit works on. Flux is in counts at the typical exposure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from ..grids.base import Array
+
+#: For this many cycles, updates are taken whole.
+_BRISK_CYCLES = 10
+#: For this many, the bar for anything new stays where the evidence puts it.
+_OPEN_CYCLES = 7
+#: Local power is learned in at most this many cycles and then held, as every change of it sends a
+#: deep image through a new fit.
+_LESSONS = 7
+#: The share of places with a knot, until the image tells.
+FIRST_KNOTS = 0.003
+
+
+@dataclass
+class Sources:
+    """The pixels of the point field that stand above its floor, one row each."""
+
+    #: The nearest pixel, and the position within it along the pixel's own axes, (n, ndim).
+    anchor: Array
+    offset: Array
+    #: Mean and standard deviation of the flux if the source is real, and the chance that it is.
+    flux: Array
+    spread: Array
+    probability: Array
+    #: Significance with the diffuse field free, and the χ² by which a wider profile fits better.
+    significance: Array
+    extension: Array
+    #: Step-size control for the mean flux and each axis, (n, 1 + ndim).
+    gain: Array
+    last_step: Array
+
+    @classmethod
+    def at(cls, anchor: Array, ndim: int) -> Sources:
+        """Sources with no flux yet."""
+        n = len(anchor)
+        flux, spread, probability, significance, extension = np.zeros((5, n))
+        control = np.ones((n, 1 + ndim)), np.zeros((n, 1 + ndim))
+        offset = np.zeros((n, ndim))
+        return cls(anchor, offset, flux, spread, probability, significance, extension, *control)
+
+    def __len__(self) -> int:
+        return len(self.anchor)
+
+    def __getitem__(self, rows: Array) -> Sources:
+        return Sources(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def __add__(self, other: Sources) -> Sources:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return Sources(*(np.concatenate(pair) for pair in pairs))
+
+    @property
+    def mean(self) -> Array:
+        return self.probability * self.flux
+
+    @property
+    def variance(self) -> Array:
+        return self.probability * (self.spread**2 + (1 - self.probability) * self.flux**2)
+
+    @property
+    def sure(self) -> Array:
+        """Sources beyond doubt, whose fluxes are fitted together with the diffuse field."""
+        return self.probability == 1
+
+
+@dataclass
+class State:
+    """Everything that one cycle hands to the next, so that a saved fit resumes exactly."""
+
+    #: The modes t behind m⁽ˢ⁾, which without local power are its own, and
+    #: the map D̂⁽ˢ⁾ that the Gibbs estimator adds to it.
+    modes: Array
+    variance: Array
+    #: τ at the knots, with its step-size control.
+    log_power: Array
+    power_step: Array
+    power_gain: float
+    sources: Sources
+    #: The point field away from the sources.
+    floor: Array
+    eta: float
+    #: Levels of the background templates.
+    levels: Array
+    #: The relative error of the PSF.
+    mismatch: float
+    #: The counts in a bright pixel beyond which the likelihood is tempered.
+    depth: float
+    #: The share of places in which the diffuse flux has a knot.
+    knots: float = FIRST_KNOTS
+    #: How many more cycles may change a spectrum that has local power.
+    lessons: int = _LESSONS
+    cycle: int = 0
+    #: Where sources were removed. A place that keeps failing is not tried again.
+    graves: Array = field(default_factory=lambda: np.zeros(0, int))
+    #: The amplitudes a_j(x) of the local power, (kernels, pixels); empty if there is none.
+    local: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    #: The modes by which m⁽ˢ⁾ departs from what `modes` now give; empty if it does not. It keeps
+    #: the flux where it is when the prior changes, until the next Newton step takes it up.
+    offset: Array = field(default_factory=lambda: np.zeros(0))
+
+    def shift(self, modes: Array) -> None:
+        self.offset = self.offset + modes if len(self.offset) else modes
+
+    @property
+    def cooling(self) -> float:
+        """The nats by which the bar for anything new has risen, so that marginal sources and
+        marginal power cannot take turns for ever."""
+        return max(self.cycle - _OPEN_CYCLES, 0) ** 1.5
+
+    @property
+    def pace(self) -> float:
+        """The share of an update that is taken. A fit that lasts is likely to be swinging."""
+        return float(np.clip(_BRISK_CYCLES / max(self.cycle, 1), 0.05, 1))

@@ -1,0 +1,180 @@
+"""Power of the log diffuse flux that belongs to a place as well as to a scale.
+
+    s = S^½ ξ + Σ_j K_j (a_j ξ)
+
+ξ is white noise and S the paper's spectrum. The kernels K_j are Gaussians an octave apart, and the
+map a_j(x) ≥ 0 is the rms that each adds to s. The spectrum at x is P = (S^½ + Σ_j a_j(x) K_j)², so
+with every a_j zero this is the paper's prior. Each kernel acts on a grid of its own size.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..grids.base import Array, Coarse, Grid
+from .diffuse_prior import KNOTS_PER_OCTAVE, Shells
+
+#: A kernel is cut at this frequency times its width, where it has fallen to 2 %.
+_REACH = 0.45
+#: The widest kernel spans the data at ± this many of its widths.
+_SPAN = 4
+
+
+@dataclass(frozen=True)
+class Octave:
+    width: float
+    grid: Grid
+    #: Its modes, as numbered on the full grid.
+    modes: Array
+
+    @cached_property
+    def kernel(self) -> Array:
+        """K for each mode, scaled to give a field of unit variance."""
+        kernel = self.grid.gaussian(self.width)
+        return kernel / np.linalg.norm(kernel)
+
+    @cached_property
+    def band(self) -> Array:
+        """A filter with a peak of 1 for the scales on which this kernel outweighs the next."""
+        gaussian = self.grid.gaussian(self.width)
+        return -np.log(gaussian) * gaussian * np.float32(np.e)
+
+    def filtered(self, modes: Array, by: Array) -> Array:
+        """The map on its grid of these modes of the full grid, times a filter."""
+        return self.grid.synthesise(modes[..., self.modes].astype(np.float32) * by)
+
+
+class Kernels:
+    """The kernels, from the PSF's width up, and the one coarse grid that holds all their maps."""
+
+    def __init__(self, grid: Grid, psf_width: float) -> None:
+        self.grid, self.octaves = grid, list[Octave]()
+        width, modes, own = max(psf_width, 1.0), np.arange(len(grid.frequency)), grid
+        steps: list[Coarse | None] = []
+        while len(steps) < 2 or 2 * _SPAN * width * grid.fundamental < 1:
+            steps.append(step := own.coarsen(_REACH / width))
+            if step is not None:
+                own, modes = step.grid, modes[step.modes]
+            self.octaves.append(Octave(width, own, modes))
+            width *= 2
+        self.widths = np.array([octave.width for octave in self.octaves], np.float32)
+        #: The maps lie on the second octave's grid, to which `_to_maps` leads from the first's.
+        self.maps, self._to_maps = self.octaves[1].grid, steps[1]
+        self.shape = len(self.octaves), self.maps.size
+        self._steps = [step for step in steps[:2] if step is not None]
+        numbers = np.zeros(len(grid.frequency), np.int32)
+        numbers[self.octaves[1].modes] = np.arange(len(self.maps.frequency))
+        self._places = [numbers[octave.modes] for octave in self.octaves[1:]]
+
+    def pool(self, field: Array) -> Array:
+        """The mean of a map of the full grid in each pixel of the maps."""
+        return reduce(lambda values, step: step.pool(values) / step.members, self._steps, field)
+
+    def spread(self, values: Array) -> Array:
+        """The map on the full grid that has the value of the nearest pixel of the maps."""
+        return reduce(lambda field, step: field[step.parent], reversed(self._steps), values)
+
+    def gather(self, n: int, field: Array, window: float = 0.0) -> Array:
+        """Bring a field of octave `n` to the maps, smoothed over this multiple of its kernel."""
+        octave, step = self.octaves[n], self._to_maps
+        if n == 0:
+            field = octave.grid.smooth(field, window * octave.width) if window else field
+            return field if step is None else step.pool(field) / step.members
+        modes = np.zeros(len(self.maps.frequency), np.float32)
+        smoothing = octave.grid.gaussian(window * octave.width) / octave.grid.size
+        modes[self._places[n - 1]] = octave.grid.analyse(field) * smoothing
+        return self.maps.synthesise(modes)
+
+    def scatter(self, n: int, values: Array) -> Array:
+        """Bring a map to the grid of octave `n`, smoothed so that it neither steps nor rings."""
+        grid, step = self.octaves[n].grid, self._to_maps
+        if n == 0:
+            modes = grid.analyse(values if step is None else values[step.parent]) / grid.size
+        else:
+            modes = self.maps.analyse(values)[self._places[n - 1]] / self.maps.size
+        return grid.synthesise(modes * grid.gaussian(self.widths[n])).astype(np.float32)
+
+    @cached_property
+    def _neighbours(self) -> Array:
+        return self.maps.neighbours(np.arange(self.maps.size)).astype(np.int32)
+
+    def windowed(self, maps: Array, window: float) -> Array:
+        """Smooth each kernel's map, which is not negative, over this multiple of its kernel."""
+        grid = self.maps
+        # The finest would ring as a harmonic filter, so it acts on neighbouring pixels.
+        spacing = (self.grid.size / grid.size) ** (1 / grid.ndim)
+        side = min((window * self.widths[0] / spacing) ** 2 / 2, 1 / 3)
+        weights = reduce(np.outer, [np.array([side, 1 - 2 * side, side])] * grid.ndim).ravel()
+        filters = np.array([grid.gaussian(window * width) for width in self.widths[1:]])
+        wide = grid.synthesise(grid.analyse(maps[1:]) * (filters / grid.size)).clip(0)
+        return np.vstack([maps[0][self._neighbours] @ weights, wide], dtype=np.float32)
+
+
+class Rings:
+    """Runs of shells, few enough that the spectrum can be evaluated on them at every place."""
+
+    def __init__(self, kernels: Kernels, shells: Shells) -> None:
+        self._shells = shells
+        steps = np.log2(shells.frequency[1:] / kernels.grid.fundamental) * KNOTS_PER_OCTAVE
+        self._ring = np.unique(np.append(-np.inf, np.floor(steps)), return_inverse=True)[1]
+        self.count = np.bincount(self._ring, shells.count).astype(np.float32)
+        self.frequency = self.of_shells(shells.frequency)
+        #: The rms of each kernel in each ring, and the mean square of its band.
+        self.kernels, self.bands = np.zeros((2, len(kernels.octaves), len(self.count)), np.float32)
+        for n, octave in enumerate(kernels.octaves):
+            ring = self._ring[shells.index[octave.modes]]
+            squares = np.bincount(ring, octave.kernel**2, len(self.count))
+            # Tiny values would leave single precision in their fourth power, which is slow.
+            self.kernels[n] = np.sqrt(squares / self.count) * (squares > 1e-7)
+            self.bands[n] = np.bincount(ring, octave.band**2, len(self.count)) / self.count
+
+    def of_shells(self, values: Array) -> Array:
+        """The mean over the modes of each ring."""
+        return np.bincount(self._ring, self._shells.count * values) / self.count
+
+    def to_shells(self, values: Array) -> Array:
+        """A value of each ring that is not negative, interpolated to the shells."""
+        logs = np.log(values.astype(float) + 1e-300)
+        return np.exp(np.interp(self._shells.frequency, self.frequency, logs))
+
+    def added(self, variance: Array, amplitudes: Array) -> Array:
+        """P − S, (rings, pixels), where S is the `variance` of each shell."""
+        local = self.kernels.T @ amplitudes
+        return local * (local + 2 * np.sqrt(self.of_shells(variance), dtype=np.float32)[:, None])
+
+    def imitate(self, variance: Array) -> Array:
+        """The amplitudes with which the kernels alone come nearest to a spectrum."""
+        design = (self.kernels / np.sqrt(self.of_shells(variance))).T[1:]
+        amplitudes = 1 / design.max(0).clip(1e-9)
+        # Multiplicative steps of least squares, which keep every kernel in play.
+        for _ in range(30):
+            amplitudes *= design.sum(0) / (design.T @ (design @ amplitudes) + 1e-300)
+        return amplitudes.astype(np.float32)
+
+
+class LocalPower:
+    """The linear map from the modes t = S^½ ξ, whose prior is the paper's, to the modes of s."""
+
+    def __init__(self, kernels: Kernels, amplitudes: Array, precision: Array) -> None:
+        self._terms = [
+            (octave, kernels.scatter(n, values) / octave.grid.size, precision[octave.modes] ** 0.5)
+            for n, (octave, values) in enumerate(zip(kernels.octaves, amplitudes, strict=False))
+            if values.any()
+        ]
+
+    def apply(self, modes: Array) -> Array:
+        result = modes.copy() if self._terms else modes
+        for octave, amplitude, whiten in self._terms:
+            white = octave.grid.synthesise((modes[..., octave.modes] * whiten).astype(np.float32))
+            result[..., octave.modes] += octave.grid.analyse(white * amplitude) * octave.kernel
+        return result
+
+    def adjoint(self, modes: Array) -> Array:
+        result = modes.copy() if self._terms else modes
+        for octave, amplitude, whiten in self._terms:
+            field = octave.filtered(modes, octave.kernel)
+            result[..., octave.modes] += octave.grid.analyse(field * amplitude) * whiten
+        return result
