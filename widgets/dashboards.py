@@ -46,7 +46,6 @@ class Dashboard(Shell):
         self, result: xr.Dataset, catalogue: Any, show: str, chosen: dict[str, int]
     ) -> None:
         super().__init__()
-        self.add_class("d3po-compact")
         self._result, self._chosen = result, chosen
         self._known = None if catalogue is None else as_table(catalogue)
         self.view = view = view_of(result, self._chosen, self.look, self._known)

@@ -9,7 +9,7 @@ from scipy import special
 
 from ..analysis.display import interval, with_units
 from ..labelling.units import units_of
-from .maps import Look
+from .maps import Look, deviance
 from .panel import NOTHING, Axis, Columns, Interval, Panel, band, columns
 from .plane import edges, visible
 from .scene import Scene
@@ -112,7 +112,8 @@ class Track:
             number = (np.cumsum(weight) - weight / 2) // _BIN_COUNTS
             starts = np.flatnonzero(np.diff(number, prepend=-1))
             sums = {n: np.add.reduceat(np.nan_to_num(m * 1.0), starts) for n, m in maps.items()}
-        middles = (x[starts] + x[np.append(starts[1:], len(x)) - 1]) / 2
+        first, last = x[starts], x[np.append(starts[1:], len(x)) - 1]
+        middles, sums["reach"] = (first + last) / 2, abs(last - first) / 2
         found = xr.Dataset({name: (dim, values) for name, values in sums.items()}, {dim: middles})
         return found.where(found["pixels"] > 0)
 
@@ -217,10 +218,11 @@ class Track:
     def counts(self, span: int, height: int) -> Panel:
         """The data within the scatter that the fit predicts."""
         bins = self.bins
-        x, _, expected, pixels = self.read(bins["counts"], bins["expected"], bins["pixels"])
-        low, high = shot_noise(expected)
+        names = "counts", "expected", "pixels", "reach"
+        x, _, expected, pixels, reach = self.read(*(bins[name] for name in names))
+        low, high = (np.repeat(end / pixels, 2) for end in shot_noise(expected))
         layers = {
-            "noise": band(x, low / pixels, high / pixels),
+            "noise": band(np.transpose([x - reach, x + reach]).ravel(), low, high),
             "counts": self.curve(bins["counts"] / bins["pixels"]),
             "expected": self.curve(self.scene["expected"]),
         }
@@ -233,7 +235,7 @@ class Track:
         return Panel("Data and predicted counts", self.x, y, drawable(layers, y), span, height)
 
     def residual(self, span: int, height: int) -> Panel:
-        points = self.curve(self.scene["residual"])
+        points = self.curve(deviance(self.bins["counts"], self.bins["expected"]))
         reach = max(5.0, *map(abs, limits_of([points], self.window, False)))
         layers = {
             "tolerance": band(np.array(self.x.limits), np.full(2, -2.0), np.full(2, 2.0)),

@@ -76,6 +76,11 @@ def colour_limits(values: np.ndarray, log: bool, percent: float) -> Interval:
     return (max(low, high * 1e-6) if log else low), high
 
 
+def deviance(counts: Any, expected: Any) -> Any:
+    """The signed residual of counts that were summed."""
+    return np.copysign(np.sqrt(2 * special.kl_div(counts, expected).clip(0)), counts - expected)
+
+
 def _centres(picture: Columns) -> list[np.ndarray]:
     """Those of a picture's columns and of its rows."""
     rows, columns = picture["image"][0].shape
@@ -219,8 +224,7 @@ class Maps:
             return self.raster("residual", scene["residual"], "mean")
         counts = picture["image"].astype(float)
         expected = self.raster("expected sum", scene["expected"], "sum", scene.grain)[0]["image"]
-        size = np.sqrt(2 * special.kl_div(counts, expected).clip(0))
-        return {**picture, "image": np.copysign(size, counts - expected).astype(np.float32)}, merged
+        return {**picture, "image": deviance(counts, expected).astype(np.float32)}, merged
 
     def _in_view(self, picture: Columns) -> np.ndarray:
         values = picture["image"][0]

@@ -184,8 +184,9 @@ class MapPanels:
             relative_error(self.flux, self.mean(self.fit["diffuse_std"])),
             self.canvas.least_block,
         )
-        label = "standard deviation [%" + ", up to 100" * bool(np.nanmax(share) >= 100) + "]"
-        self._show(axes, share, side, label, "viridis", colors.Normalize())
+        top = float(np.nanpercentile(share, 99.5))
+        label = "standard deviation [%" + ", up to 100" * (top > 99.9) + "]"
+        self._show(axes, share, side, label, "viridis", colors.Normalize(vmax=top))
         return "Error of the diffuse flux"
 
     def colour(self, axes: Any, picture: xr.DataArray) -> str:

@@ -20,8 +20,10 @@ from d3po_xr.widgets.sphere import mollweide
 
 @pytest.fixture(scope="module")
 def line():
-    """A fitted line with a bright source in pixel 70."""
-    return d3po_xr.simulate(200, points=5000.0 * (np.arange(200) == 70)).d3po.fit()
+    """A fitted line with a bright source in pixel 70, and too many counts to need binning."""
+    return d3po_xr.simulate(
+        200, level=80, contrast=0.5, points=5000.0 * (np.arange(200) == 70)
+    ).d3po.fit()
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +77,7 @@ def test_line_shows_the_fit_and_follows_its_controls(line):
     np.testing.assert_allclose(drawn(shown, flux, "diffuse"), line.diffuse)
     np.testing.assert_allclose(drawn(shown, flux, "truth"), line.true_diffuse)
     np.testing.assert_allclose(drawn(shown, "Data", "expected"), line.expected)
-    np.testing.assert_allclose(drawn(shown, "Residual", "residual"), line.residual)
+    np.testing.assert_allclose(drawn(shown, "Residual", "residual"), line.residual, atol=1e-6)
     np.testing.assert_allclose(drawn(shown, "Diffuse power", "power"), line.power)
     assert drawn(shown, flux, "sources", "x")[0] == pytest.approx(70, abs=0.5)
 

@@ -44,6 +44,7 @@ def test_sparse_data_are_binned_until_they_scatter_about_the_fit(shape):
     dots = panel.layers["data"]["y"]
     assert len(dots) > 15 and (dots > panel.y.limits[0]).all(), "none is hidden"
     assert np.median(dots) == pytest.approx(0.05, rel=0.25)
+    assert abs(track.residual(12, 100).layers["residual"]["y"].std() - 1) < 0.3
     assert np.median(track.counts(12, 100).layers["counts"]["y"]) == pytest.approx(0.05, rel=0.25)
 
 
