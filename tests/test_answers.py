@@ -172,6 +172,14 @@ def test_extended_finds_nothing_on_a_flat_sky():
     assert rows.sizes["source"] == 0 and {"lon", "size", "flux_std"} <= set(rows)
 
 
+def test_a_source_just_outside_the_field_is_no_extended_object():
+    points = np.zeros((48, 48))
+    points[24, 43] = 2e4
+    options = {"exposure": 1.0 * (np.indices(points.shape)[1] < 40), "psf": d3po_xr.psf.king(2)}
+    ds = d3po_xr.simulate(points.shape, level=0.2, contrast=0, points=points, **options)
+    assert ds.d3po.fit(points=False, draws=0).d3po.extended().sizes["source"] == 0
+
+
 def test_match_reads_any_usual_catalogue(result, tmp_path):
     text = {"RA": KNOWN.ra.to_string(u.hour, sep=":"), "Dec": KNOWN.dec.to_string(sep=":")}
     Table({"Name": NAMES, **text}).write(tmp_path / "known.csv")

@@ -25,10 +25,13 @@ from .surface import Place, Surface
 _CANDIDATE = 3.0
 #: The sky under a peak is taken from so many times its scale; its fit reaches so many radii.
 _SURROUNDINGS, _WINDOW = 4.0, 7.0
-#: The number of objects that a flat sky should give by chance, at each scale.
-_FALSE = 0.01
+#: The number of objects that shot noise should give by chance, at each scale. Undetected sources
+#: add clumps of their own: at 0.01, three of thirty flat skies with 130 sources gave an object.
+_FALSE = 0.002
 #: An object must fit better than a point source by this many σ.
 _WIDER = 2.0
+#: With less of it observed, it may be the wing of a source just outside the field.
+_OBSERVED = 0.4
 #: A tentative source of this significance is there, whatever it is.
 _PLAIN = 5.0
 #: The fluxes of at most so many sources are fitted again with an object.
@@ -211,12 +214,18 @@ class Search:
             if found.size < 1.5 * size:
                 break
             centre, size = self.centre(found), found.size
-        if found.significance < self.threshold(found.size):
+        if found.significance < self.threshold(found.size) or self._observed(found) < _OBSERVED:
             return None
         if self.repeats(self.centre(found), found.size, others):
             return None
         spot = blobs.fit(window, blobs.brightest_point(window, smooth, best), free=3)
         return found if spot.deviance - best.deviance > _WIDER**2 else None
+
+    def _observed(self, found: Found) -> float:
+        """The observed share of the disc that holds half of an object's flux."""
+        point, radius = self.surface.embed(*self.centre(found)), np.hypot(found.size, 2)
+        count = self.tree.query_ball_point(point, radius * self.surface.pixel, return_length=True)
+        return float(count / (np.pi * radius**2))
 
     def repeats(self, centre: Place, size: float, others: Sequence[Found]) -> bool:
         """Whether this is the core or the halo of an object that is listed already."""
