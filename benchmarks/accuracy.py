@@ -7,6 +7,7 @@ from pathlib import Path
 
 import all_sky
 import calibration
+import fields
 import matplotlib.pyplot as plt
 import numpy as np
 import pages
@@ -169,6 +170,7 @@ def real() -> None:
 
 SECTIONS = {
     "scenes": scenes,
+    "fields": fields.main,
     "families": families,
     "coverage": calibration.main,
     "real": real,
