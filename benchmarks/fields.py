@@ -13,10 +13,10 @@ from scipy import signal, spatial
 DRAWS = (1, *range(101, 111))
 #: For each kind of sky, its generator and its place among the generator's random streams.
 KINDS = {
+    "jets": ("make_field_scenes", 15),
     "cluster": ("make_field_scenes", 10),
     "shell": ("make_scenes", 2),
     "spiral": ("make_field_scenes", 14),
-    "jets": ("make_field_scenes", 15),
     "colours": ("make_field_scenes", 13),
     "faint": ("make_scenes", 1),
     "paper": ("make_scenes", 0),

@@ -104,13 +104,16 @@ class Kernels:
     def windowed(self, maps: Array, window: float) -> Array:
         """Smooth each kernel's map, which is not negative, over this multiple of its kernel."""
         grid = self.maps
-        # The finest would ring as a harmonic filter, so it acts on neighbouring pixels.
-        spacing = (self.grid.size / grid.size) ** (1 / grid.ndim)
-        side = min((window * self.widths[0] / spacing) ** 2 / 2, 1 / 3)
-        weights = reduce(np.outer, [np.array([side, 1 - 2 * side, side])] * grid.ndim).ravel()
-        filters = np.array([grid.gaussian(window * width) for width in self.widths[1:]])
-        wide = grid.synthesise(grid.analyse(maps[1:]) * (filters / grid.size)).clip(0)
-        return np.vstack([maps[0][self._neighbours] @ weights, wide], dtype=np.float32)
+        pixels = window * self.widths / (self.grid.size / grid.size) ** (1 / grid.ndim)
+        smoothed = np.empty(maps.shape, np.float32)
+        for n, (values, width) in enumerate(zip(maps, pixels, strict=True)):
+            if width > 1:
+                smoothed[n] = grid.smooth(values, window * self.widths[n]).clip(0)
+            else:  # a harmonic filter would ring
+                side = min(width**2 / 2, 1 / 3)
+                weights = reduce(np.outer, [np.array([side, 1 - 2 * side, side])] * grid.ndim)
+                smoothed[n] = values[self._neighbours] @ weights.ravel()
+        return smoothed
 
 
 class Rings:

@@ -148,7 +148,7 @@ def test_the_shortlist_accounts_for_all_shapes():
     data = rng.normal(size=(4, len(ridge))) + np.outer([0, 0, 1, 3], ridge * np.sqrt(patch.area))
     image = np.tile(np.exp(-(patch.radius**2) / 2), (4, 1))
     patterns, pair = np.array([data, image], "f4"), np.array([(0, 0)])
-    chosen, omitted = local.shortlist(patterns)
+    chosen, omitted = local.shortlist(patterns, local.log_weight[..., None])
 
     def evidence(shapes):
         chi2 = local.products(patterns, pair, shapes)[0]
@@ -163,3 +163,12 @@ def test_a_close_bright_pair_is_two_sources_and_no_knot(second):
     points = point_map([(48, 48, 800), (*second, 550)])
     result, _ = secure(d3po_xr.simulate(X.shape, level=2, contrast=0.3, points=points, psf=2.5))
     assert float(result.points[44:54, 44:54].sum()) == pytest.approx(1350, rel=0.1)
+
+
+def test_a_cusp_is_diffuse_but_a_bright_source_under_a_wrong_psf_is_not():
+    radius = np.hypot(Y - 30, X - 30)
+    cusp = 2 + 250 * (1 + radius**2 / 2) ** -0.7
+    ds = d3po_xr.simulate(X.shape, diffuse=cusp, points=point_map([(70, 70, 5e3)]), psf=3.0)
+    result, table = secure(ds.drop_dims("psf_theta").assign(psf=d3po_xr.psf.gaussian(2.6)))
+    assert table.x.values == pytest.approx([70], abs=0.5)
+    assert result.points.values[radius < 6].sum() < 0.02 * cusp[radius < 6].sum()

@@ -27,6 +27,8 @@ _GAP = 0.05
 _PEER = 2.0
 #: The widths of the blobs that a source is compared with, in PSF widths.
 BLOBS = (1.3, 2.2, 4.0)
+#: A point may look blurred by this many PSF widths, more so between these contrasts with the sky.
+_BLURRED, _OUTSHINES = 0.8, (1.0, 3.0)
 
 
 class _Cells:
@@ -112,7 +114,8 @@ class Cutouts:
     questioned: Array
     #: The nats that the peers of each source cost as sources.
     cost: Array
-    #: The data, the source's image for one `unit` of flux, and the blobs: (c, rows, cells).
+    #: The data, the source's image for one `unit` of flux, the blobs and the blurred image:
+    #: (c, rows, cells).
     patterns: Array
     #: For each source: the flux whose image is one σ of noise once its partner is free, and the
     #: share of its information that the partner leaves.
@@ -176,7 +179,11 @@ def cut(
         own[0], np.maximum(best, sources.mean[:, None]) * own[0] + peers * (patch.radius < 5)
     )
     blobs = np.array([light @ (3 * patch.spreading(w) + patch.spreading(2 * w)) for w in BLOBS])
-    blobs *= rows(secant, secant)
+    # Where a source outshines the sky, an error of the PSF shows before the sky's structure does.
+    outshines = (best * own[0] / (cells.even + cells.empty)).max(1, keepdims=True)
+    blurred = own[0] @ patch.spreading(_BLURRED)
+    blurred = own[0] + np.interp(outshines, _OUTSHINES, (0, 1)) * (blurred - own[0])
+    blobs = np.concatenate([blobs, rows(blurred, blurred)[None]]) * rows(secant, secant)
     blobs /= np.linalg.norm(blobs, axis=-1, keepdims=True) + 1e-150
     tempered = np.sqrt(min(1.0, tempering.DEEPEST / problem.depth))
     wider = blobs[0, : len(sources)]

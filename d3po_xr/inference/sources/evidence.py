@@ -28,9 +28,13 @@ from .survey import Survey
 _DISTINCT = 0.02
 #: How many blobs of each width the prior expects for one point of the same significance.
 _BLOB_ODDS = 0.03
+#: The prior probability that a bright point looks wider than the PSF that was given.
+_WRONG_PSF = 0.1
 #: In a knot the diffuse flux has this multiple of the variance of its surroundings. At most
 #: this share of all places has one.
 _KNOT, _MOST_KNOTS = 3.0, 0.3
+#: The variance that it adds is no more than that of all the diffuse counts in so many cells.
+_KNOT_CELLS = 3.0
 #: Knots are counted above this significance, which noise seldom reaches, and sources above these
 #: log odds.
 _STANDS_OUT, _CLEAR = 4.0, 3.0
@@ -38,7 +42,8 @@ _STANDS_OUT, _CLEAR = 4.0, 3.0
 _BATCH = 256
 #: The products needed of the data, the image and the blobs.
 _PAIRS = np.array(
-    [(0, 0), (0, 1), (1, 1)] + [(first, 2 + b) for b in range(len(BLOBS)) for first in (0, 2 + b)]
+    [(0, 0), (0, 1), (1, 1)]
+    + [(first, 2 + b) for b in range(len(BLOBS) + 1) for first in (0, 2 + b)]
 )
 
 
@@ -117,12 +122,15 @@ def _weigh(patterns: Array, given: Array, calm: tuple[Array, Array], local: skie
     known, and a factor for what the sky adds. Fluxes are in the unit of the image.
     """
     level, shift, known, factor = given[..., None].astype(np.float32)
-    chosen, omitted = local.shortlist(patterns[:2])
+    weights = local.log_weights(level[:, 0])
+    chosen, omitted = local.shortlist(patterns[:2], weights)
     signal, along = level * calm[0].astype(np.float32), patterns @ calm[1]
     stationary = np.vecdot(along[_PAIRS[:, 0]] * along[_PAIRS[:, 1]], 1 / (1 + signal))
     products = np.dstack([stationary, local.products(patterns, _PAIRS, chosen)])
     calm_weight = np.log(skies.CALM) - np.log1p(signal).sum(1, keepdims=True) / 2
-    weight = np.hstack([calm_weight, local.log_weight[chosen].reshape(len(chosen), -1)])
+    weight = np.hstack(
+        [calm_weight, weights[chosen, :, np.arange(len(chosen))[:, None]].reshape(len(chosen), -1)]
+    )
     is_local = np.arange(weight.shape[1]) > 0
     with_point, without = weight - products[0] / 2 + omitted[..., None] * is_local
 
@@ -132,12 +140,16 @@ def _weigh(patterns: Array, given: Array, calm: tuple[Array, Array], local: skie
     added = (1 / image - 1 / np.vecdot(patterns[1], patterns[1])[:, None].clip(1e-12)).clip(0)
     added *= factor
     absent = -(flux**2) / (2 * (known + added))
-    wide = known + _KNOT * added
+    wide = known + added + np.minimum((_KNOT - 1) * added, _KNOT_CELLS * level)
     knot = 0.5 * np.log((known + added) / wide) - flux**2 / (2 * wide)
-    as_point, share = skies.log_sum(with_point + gain + absent * (flux < 0))
+    shaped = with_point + on_blobs.clip(0) ** 2 / (2 * blobs)
+    sharp = with_point + gain + absent * (flux < 0)
+    as_point, share = skies.log_sum(
+        np.logaddexp(sharp + np.log1p(-_WRONG_PSF), shaped[-1] + np.log(_WRONG_PSF))
+    )
     as_nothing = skies.log_sum(without + gain + absent)[0]
     as_knot = skies.log_sum(without + gain + knot)[0]
-    as_blob = skies.log_sum(with_point + on_blobs.clip(0) ** 2 / (2 * blobs))[0]
+    as_blob = skies.log_sum(shaped[:-1])[0]
     moments = (np.vecdot(share, values) for values in (flux, added))
     return np.array([as_point, as_nothing, as_knot, np.logaddexp.reduce(as_blob), *moments])
 

@@ -23,7 +23,7 @@ _UNLISTED = 2.5
 _HAZE_SOURCES = 20.0
 #: The haze of unlisted sources rests on the prior alone. So it takes at most this share of the
 #: diffuse flux, and this share of it counts as an error of both components.
-_MOST_HAZE, _HAZE_ERROR = 0.02, 0.2
+_MOST_HAZE, _HAZE_ERROR = 0.01, 0.2
 #: The Gibbs variance of u on the floor, 1/(β − 1), is capped here as β nears 1.
 _MOST_VARIANCE = 4.0
 

@@ -21,14 +21,14 @@ _ROUND = ((1, 1, 1), (2, 2, 1), (4, 4, 1), (8, 8, 1))
 _LONG = ((1, 4, 10), (1, 8, 14), (2, 4, 5), (2, 8, 10))
 #: Power may also begin this many PSF widths away, all round or on one of so many sides, and leave
 #: the middle with this share.
-_HOLES, _SIDES, _INSIDE = (3.0, 5.3), 10, 1e-3
+_HOLES, _SIDES, _INSIDE = (3.0, 5.3), 16, 1e-3
 #: The variances of a kernel, in units of a cell's noise, which are all as likely.
 _STRENGTHS = 0.05 * 4.0 ** np.arange(11)
 #: With a kernel come the round ones of twice its length and of its width, at these variances.
 _COARSER, _KNOTS = 1.0, 0.03
-#: In a cusp, kernels of these widths have power round one point. Their variance grows with one of
-#: these powers of the width. So many of the peaks of a sky are cusps.
-_NESTED, _CUSPS, _CUSP = (0.5, 1, 2, 4, 8), (0, 1), 2e-5
+#: In a cusp, kernels of these widths have the same power round one point. So many of the peaks of a
+#: sky are cusps, and each kernel adds up to about this variance to s.
+_NESTED, _CUSP, _CUSP_VARIANCE = (0, 0.5, 1, 2, 4, 8), 1e-3, 1 / 3
 #: The prior probability that the stationary spectrum is all.
 CALM = 0.8
 #: Shapes are ranked on this many of their eigenvectors, and so many are then taken in full.
@@ -60,7 +60,16 @@ class Skies:
     #: The log prior of each sky, less ½ log det V, (shapes, strengths).
     log_weight: Array
 
-    def shortlist(self, patterns: Array) -> tuple[Array, Array]:
+    def log_weights(self, level: Array) -> Array:
+        """`log_weight`, (shapes, strengths, n), on diffuse counts of this level in a cell.
+
+        The last shape, the cusp, has a limited contrast, so that it cannot be a bright source.
+        """
+        weights = np.repeat(self.log_weight[..., None], len(level), -1)
+        weights[-1] -= np.minimum(_STRENGTHS[:, None] / (_CUSP_VARIANCE * level + 1e-6), 1e3) ** 2
+        return weights
+
+    def shortlist(self, patterns: Array, log_weights: Array) -> tuple[Array, Array]:
         """The shapes, (n, few), that best explain the data with the source's image or without;
         and for each of these cases the log of the evidence of all shapes over theirs.
 
@@ -72,7 +81,7 @@ class Skies:
         taken = (1 - self.left[:, -_RANK:]).swapaxes(1, 2) @ both.swapaxes(1, 2)
         whole = np.vecdot(patterns[pairs[:, 0]], patterns[pairs[:, 1]])
         data, cross, image = np.moveaxis(whole - taken.reshape(*taken.shape[:2], 3, n), 2, 0)
-        without = self.log_weight[..., None] - data / 2
+        without = log_weights - data / 2
         logs = np.array([without + cross.clip(0) ** 2 / (2 * image.clip(1e-6)), without])
         top = logs.max((1, 2), keepdims=True)
         shares = np.exp((logs - top).clip(-60)).sum(2).swapaxes(1, 2)
@@ -119,9 +128,8 @@ def local_skies(patch: Patch) -> Skies:
     priors = np.array([p / sum(q for _, q in kind) for kind in kinds for _, p in kind])
     priors *= (1 - CALM) / (len(kinds) * len(_STRENGTHS))
     shapes = [shape for kind in kinds for shape, _ in kind]
-    for slope in _CUSPS:
-        shapes.append(np.sum([_nested(patch, width) * width**slope for width in _NESTED], 0))
-        priors = np.append(priors, _CUSP / len(_STRENGTHS))
+    shapes.append(np.sum([_nested(patch, width) for width in _NESTED], 0))
+    priors = np.append(priors, _CUSP / len(_STRENGTHS))
     values, vectors = patch.decompose(np.array(shapes))
     signal = values[..., None] * _STRENGTHS
     log_weight = np.log(priors)[:, None] - np.log1p(signal).sum(1) / 2
