@@ -70,49 +70,63 @@ def _first_spectrum(problem: Problem, modes: Array, width: float) -> Array:
     return np.log(max(amplitude, least)) + slope * np.log(shells.knots / grid.fundamental)
 
 
-def initial_state(problem: Problem) -> State:
-    """Alternate between smoothing the photons that no source explains and finding sources."""
-    state, width = blank_state(problem), _smoothing_width(problem)
+def _refit(problem: Problem, state: State) -> None:
+    placement.refit(problem, state, Energy(problem, state).current().expected)
+
+
+def _lift_sources(problem: Problem, state: State, freedom: Freedom, width: float) -> Array:
+    """Alternate between smoothing the photons that no source explains and finding sources.
+
+    Returns the share of each datum that is left to the diffuse flux.
+    """
     response = problem.response
-    smoothed = np.exp(-2 * (np.pi * width * problem.shells.frequency) ** 2) * problem.diffuse
-    freedom = Freedom(problem, np.tile(smoothed, (len(INFORMATION), 1)))
     known = (problem.background + problem.templates.sum(0)) * response.seen
     mean = response.flat * np.exp(problem.level)
     share = mean / (mean + known + 1e-300)
-    if not problem.diffuse:
-        state.floor[:] = 0.01 * np.exp(problem.level)
     for _ in range(_MOST_ROUNDS):
         if problem.diffuse:
             state.modes = _smooth_modes(problem, problem.counts * share, width)
-        point = Energy(problem, state).current()
         change = 0.0
         if problem.points:
-            survey = Survey(point, freedom)
+            survey = Survey(Energy(problem, state).current(), freedom)
             change = population.update(survey, state, _CLEAR, evidence.glance)
             state.eta = floor.learn_eta(survey, state)
-            del survey, point  # before the next ones are built
-            placement.refit(problem, state, Energy(problem, state).current().expected)
-            point = Energy(problem, state).current()
-        share = point.smooth / point.expected
+            del survey  # before the next one is built
+            _refit(problem, state)
+        point = Energy(problem, state).current()
+        share, expected = point.smooth / point.expected, point.expected
         del point
         if change < 3 * max(1.0, len(state.sources) / 100):
             break
-    if problem.subpixel and placement.split(
-        problem, state, Energy(problem, state).current().expected
-    ):
+    if problem.subpixel and placement.split(problem, state, expected):
         for _ in range(2):
-            placement.refit(problem, state, Energy(problem, state).current().expected)
-    if problem.diffuse:
-        state.modes = _smooth_modes(problem, problem.counts * share, width)
-        state.log_power = _first_spectrum(problem, state.modes, width)
-    # A rim has been taken for a string of sources by now, which must not shape the first fit.
-    for _ in range(_MOST_ROUNDS if problem.diffuse and len(state.sources) else 0):
+            _refit(problem, state)
+    return share
+
+
+def _return_structure(problem: Problem, state: State, freedom: Freedom, width: float) -> None:
+    """A rim has been taken for a string of sources by now, which must not shape the first fit."""
+    for _ in range(_MOST_ROUNDS):
         before = state.sources.sure.sum()
         population.update(Survey(Energy(problem, state).current(), freedom), state, np.inf)
         point = Energy(problem, state).current()
         state.modes = _smooth_modes(problem, problem.counts * point.smooth / point.expected, width)
         if state.sources.sure.sum() >= 0.97 * before:
             break
+
+
+def initial_state(problem: Problem) -> State:
+    state, width = blank_state(problem), _smoothing_width(problem)
+    smoothed = np.exp(-2 * (np.pi * width * problem.shells.frequency) ** 2) * problem.diffuse
+    freedom = Freedom(problem, np.tile(smoothed, (len(INFORMATION), 1)))
+    if not problem.diffuse:
+        state.floor[:] = 0.01 * np.exp(problem.level)
+    share = _lift_sources(problem, state, freedom, width)
+    if problem.diffuse:
+        state.modes = _smooth_modes(problem, problem.counts * share, width)
+        state.log_power = _first_spectrum(problem, state.modes, width)
+        if len(state.sources):
+            _return_structure(problem, state, freedom, width)
     state.sources.gain[:] = 1
     return state
 

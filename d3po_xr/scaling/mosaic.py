@@ -33,8 +33,17 @@ from .mapping import attempt, dask_progress, settings_attrs, settings_of
 from .matching import Space, match
 from .tiling import Box, Tile, Tiling
 
-_SETTINGS = (*PRIORS, "method", "spectrum", "diffuse", "points", "point_model", "seed", "draws")
-_SETTINGS += ("local_spectrum",)
+_SETTINGS = (
+    *PRIORS,
+    "method",
+    "spectrum",
+    "diffuse",
+    "points",
+    "point_model",
+    "seed",
+    "draws",
+    "local_spectrum",
+)
 #: The spectrum is learned on at most this many tiles.
 _LEARNERS = 6
 #: The default overlap: so many FWHM of the PSF, and at least so many pixels.

@@ -16,8 +16,8 @@ from scipy import special
 from ...grids.base import Array
 from ...model.point_prior import source_posterior
 from ..field.energy import Point
-from ..state import FIRST_KNOTS, Sources
-from . import skies
+from ..state import Sources
+from . import knots, skies
 from .cutouts import BLOBS, Cutouts, cut
 from .footprints import source_prior
 from .measurement import Measurement
@@ -30,14 +30,6 @@ _DISTINCT = 0.02
 _BLOB_ODDS = 0.03
 #: The prior probability that a bright point looks wider than the PSF that was given.
 _WRONG_PSF = 0.1
-#: In a knot the diffuse flux has this multiple of the variance of its surroundings. At most
-#: this share of all places has one.
-_KNOT, _MOST_KNOTS = 3.0, 0.3
-#: The variance that it adds is no more than that of all the diffuse counts in so many cells.
-_KNOT_CELLS = 3.0
-#: Knots are counted above this significance, which noise seldom reaches, and sources above these
-#: log odds.
-_STANDS_OUT, _CLEAR = 4.0, 3.0
 #: Patches weighed at a time.
 _BATCH = 256
 #: The products needed of the data, the image and the blobs.
@@ -86,27 +78,6 @@ def glance(survey: Survey, sources: Sources, measured: Measurement) -> Verdict:
     return Verdict(log_odds, mean, spread, significance, 0 * flux, noise, 0 * flux)
 
 
-def learn_knots(survey: Survey, verdict: Verdict) -> float:
-    """The share of places with a knot, under which as many stand out as were found."""
-    problem = survey.problem
-    free = survey.free[problem.allowed][::7]
-    height = _STANDS_OUT / np.sqrt(1 + (_KNOT - 1) * (1 - free))
-    # The density of a Gaussian field's peaks above a height.
-    peaks = (
-        special.ndtr(-height)
-        * (height / (np.sqrt(2 * np.pi) * max(problem.response.width, 1))) ** problem.grid.ndim
-    )
-    knot, share = verdict.knot[verdict.significance > _STANDS_OUT], _MOST_KNOTS
-    # Faint sources on a rough sky look like knots, so only knots beyond the clear sources count.
-    chance = 1 + (verdict.log_odds > _CLEAR).sum()
-    # From above, since a low share leaves the knots to be sources and so confirms itself.
-    for _ in range(30):
-        odds = knot * (share / survey.point.energy.state.knots)
-        found = (odds / (1 - knot + odds + 1e-300)).sum() - chance
-        share = min(FIRST_KNOTS + max(found, 0) / (7 * peaks.sum()), _MOST_KNOTS)
-    return float(share)
-
-
 def _calm(point: Point, patch: Patch) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of the stationary sky, for one count in a fine cell."""
     problem = point.energy.problem
@@ -140,7 +111,7 @@ def _weigh(patterns: Array, given: Array, calm: tuple[Array, Array], local: skie
     added = (1 / image - 1 / np.vecdot(patterns[1], patterns[1])[:, None].clip(1e-12)).clip(0)
     added *= factor
     absent = -(flux**2) / (2 * (known + added))
-    wide = known + added + np.minimum((_KNOT - 1) * added, _KNOT_CELLS * level)
+    wide = known + added + knots.extra_variance(added, level)
     knot = 0.5 * np.log((known + added) / wide) - flux**2 / (2 * wide)
     shaped = with_point + on_blobs.clip(0) ** 2 / (2 * blobs)
     sharp = with_point + gain + absent * (flux < 0)
@@ -165,7 +136,7 @@ def _with_and_without_peers(found: Array, cutouts: Cutouts) -> Array:
 
 
 def judge(survey: Survey, sources: Sources, measured: Measurement) -> Verdict:
-    point, problem = survey.point, survey.problem
+    point, problem, state = survey.point, survey.problem, survey.point.energy.state
     if not problem.diffuse:
         return glance(survey, sources, measured)
     log_odds, _, _, clear = _against_noise(point, sources, measured.flux, measured.variance)
@@ -184,16 +155,12 @@ def judge(survey: Survey, sources: Sources, measured: Measurement) -> Verdict:
     log_odds, mean, spread, significance = _against_noise(
         point, sources, flux * unit, known + added
     )
-    # That was under the skies which a point would leave. Without it, others may do better.
-    knots = point.energy.state.knots
-    as_knot += np.log(knots)
-    as_nothing = np.logaddexp(as_nothing + np.log1p(-knots), as_knot)
+    as_knot += np.log(state.knots)
+    as_nothing = np.logaddexp(as_nothing + np.log1p(-state.knots), as_knot)
+    # Those odds were under the skies which a point would leave. Without it, others may do better.
     log_odds += as_point - as_nothing - significance**2 / 2
     # What looks like a blob round a catalogued source is more likely its catalogued neighbours.
-    listed = (
-        source_prior(problem, point.energy.state, sources)[1]
-        > survey.catalogue_level[sources.anchor]
-    )
+    listed = source_prior(problem, state, sources)[1] > survey.catalogue_level[sources.anchor]
     blob_odds = np.where(listed, -np.inf, as_blob - as_point + np.log(_BLOB_ODDS))
     log_odds = -np.logaddexp(-log_odds, blob_odds)
     log_odds[(significance < 1) | (cutouts.alone < _DISTINCT)] = -np.inf

@@ -12,7 +12,7 @@ from ...model.likelihood import poisson_sigma
 from ..field import tempering
 from ..problem import Problem, at
 from ..state import Sources, State
-from . import evidence, floor, placement
+from . import evidence, floor, knots, placement
 from .evidence import Verdict
 from .measurement import measure
 from .survey import Survey
@@ -104,7 +104,7 @@ def update(
     verdict = judge(survey, sources, measured)
 
     if problem.diffuse and state.cycle:
-        state.knots = evidence.learn_knots(survey, verdict)
+        state.knots = knots.learn(survey, verdict.knot, verdict.significance, verdict.log_odds)
     rescaled = tempering.learn(problem, state, sources, stamps, point.expected)
 
     born, stay = _SOFT_LIMITS if problem.soft else _HARD_LIMITS

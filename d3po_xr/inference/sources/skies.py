@@ -25,7 +25,7 @@ _HOLES, _SIDES, _INSIDE = (3.0, 5.3), 16, 1e-3
 #: The variances of a kernel, in units of a cell's noise, which are all as likely.
 _STRENGTHS = 0.05 * 4.0 ** np.arange(11)
 #: With a kernel come the round ones of twice its length and of its width, at these variances.
-_COARSER, _KNOTS = 1.0, 0.03
+_COARSER, _FINER = 1.0, 0.03
 #: In a cusp, kernels of these widths have the same power round one point. So many of the peaks of a
 #: sky are cusps, and each kernel adds up to about this variance to s.
 _NESTED, _CUSP, _CUSP_VARIANCE = (0, 0.5, 1, 2, 4, 8), 1e-3, 1 / 3
@@ -113,13 +113,13 @@ def local_skies(patch: Patch) -> Skies:
         kinds.append([])
         for across, along, turns in kernels:
             rest = _COARSER * patch.of_kernel(2 * along, 2 * along)
-            rest += _KNOTS * patch.of_kernel(across, across)
+            rest += _FINER * patch.of_kernel(across, across)
             for angle in np.pi / turns * np.arange(turns):
                 kinds[-1].append((patch.of_kernel(across, along, angle) + rest, 1 / turns))
     rough, smooth = patch.of_kernel(0.5, 0.5) + patch.of_kernel(2, 2), patch.of_kernel(4, 4)
     aside = [(rough, patch.radius - hole) for hole in _HOLES]
     for angle in 2 * np.pi / _SIDES * np.arange(_SIDES * (patch.ndim == 2)):
-        edge = patch.of_kernel(0.5, 4, angle + np.pi / 2) + _KNOTS * rough
+        edge = patch.of_kernel(0.5, 4, angle + np.pi / 2) + _FINER * rough
         aside.append((edge, patch.places @ [np.cos(angle), np.sin(angle)] - _HOLES[0]))
     kinds.append([])
     for shape, beyond in aside:
