@@ -41,7 +41,7 @@ def sums(result: xr.Dataset, regions: Iterable[xr.DataArray]) -> np.ndarray:
     found = []
     with threads.limit():
         setup, state = restore(result)
-        posterior = Posterior(setup.problem, state)
+        posterior = sampling.for_regions(setup.problem, state)
         for weights in regions:
             errors = sampling.sum_errors(posterior, setup.layout.to_sky(weights)) / setup.unit
             parts = [float((result[name].variable * weights.variable).sum()) for name in PARTS[:2]]

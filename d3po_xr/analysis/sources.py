@@ -37,5 +37,4 @@ def sources(result: xr.Dataset) -> xr.Dataset:
         name: ("source", column.values[keep].astype(_TYPES.get(name, column.dtype)), column.attrs)
         for name, column in columns.items()
     }
-    frame = sky.frame(result)
-    return xr.Dataset(table, {"source": np.arange(keep.sum())}, {"frame": frame} if frame else {})
+    return xr.Dataset(table, {"source": np.arange(keep.sum())}, sky.frame_attrs(result))

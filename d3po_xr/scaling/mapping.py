@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..analysis.progress import progress_bar
 from ..export.checkpoint import Checkpoint
 from ..fitting import fit_one
 from ..labelling.observation import check_layout
@@ -72,7 +73,7 @@ def dask_progress(what: str, progress: bool | None) -> AbstractContextManager[An
         return nullcontext()
     from tqdm.dask import TqdmCallback
 
-    return TqdmCallback(desc=what, disable=False if progress else None, leave=False)
+    return TqdmCallback(tqdm_class=partial(progress_bar, progress), desc=what)
 
 
 def settings_of(options: Mapping[str, Any]) -> Settings:

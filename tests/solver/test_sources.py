@@ -119,11 +119,10 @@ def test_a_patchy_sky_is_kept_smooth_where_it_is_calm():
     far = {"y": slice(75, None), "x": slice(75, None)}
     assert result.diffuse.sel(far).std() < 0.6 * one_spectrum.diffuse.sel(far).std()
     box = {"y": slice(80, 119), "x": slice(80, 119)}
-    # A sky that is found flat is known from more photons than those in the box.
-    flux = result.d3po.flux(box)
-    assert abs(flux.total - 8 * 1600) < 2.5 * flux.total_std < 2.5 * np.sqrt(8 * 1600)
+    assert float(result.d3po.flux(box).total_std) == pytest.approx(np.sqrt(8 * 1600), rel=0.15)
+    # Draws are of a sky that was found flat, and so is known from more photons than the box holds.
     sums = result.d3po.samples(60).diffuse.sel(box).sum(["y", "x"])
-    assert float(sums.std()) == pytest.approx(float(flux.diffuse_std), rel=0.3)
+    assert abs(sums.mean() - 8 * 1600) < 3 * sums.std() < 3.5 * np.sqrt(8 * 1600)
 
 
 def test_no_flux_error_is_below_the_shot_noise():

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ...grids.base import Array
 from ..field.approximation import MOST_VARIANCE
+from ..field.energy import Energy
+from ..problem import Problem
 from ..sources import floor
 from ..sources.footprints import source_map
+from ..spectrum import local
+from ..spectrum.learning import keep_field
+from ..state import State
 from .posterior import Posterior
 
 
@@ -48,6 +54,19 @@ def skies(
             haze = state.floor * _positive(relative * rng.standard_normal(1))
             diffuse *= _positive((state.floor - haze) / (posterior.point.diffuse + 1e-300))
             yield diffuse, haze + source_map(problem.grid, sources, flux)
+
+
+def for_regions(problem: Problem, state: State) -> Posterior:
+    """The posterior with the whole field's spectrum in calm places too.
+
+    Local power is missing wherever nothing stood out. A region is asked about because something
+    may be there all the same, so its error must not rest on the sky being calm.
+    """
+    if len(state.local) and problem.spectrum != "fixed":
+        field = Energy(problem, state).local.apply(state.modes)
+        state = replace(state, log_power=local.whole_log_power(problem, state))
+        keep_field(problem, state, field)
+    return Posterior(problem, state)
 
 
 def sum_errors(posterior: Posterior, weights: Array) -> Array:

@@ -26,9 +26,10 @@ _HOLES, _SIDES, _INSIDE = (3.0, 5.3), 16, 1e-3
 _STRENGTHS = 0.05 * 4.0 ** np.arange(11)
 #: With a kernel come the round ones of twice its length and of its width, at these variances.
 _COARSER, _FINER = 1.0, 0.03
-#: In a cusp, kernels of these widths have the same power round one point. So many of the peaks of a
-#: sky are cusps, and each kernel adds up to about this variance to s.
-_NESTED, _CUSP, _CUSP_VARIANCE = (0, 0.5, 1, 2, 4, 8), 1e-3, 1 / 3
+#: In a cusp, kernels of these widths have this much power round one point.
+_NESTED = ((0, 3), (0.5, 1), (1, 1), (2, 1), (4, 1), (8, 1))
+#: So many of the peaks of a sky are cusps, and a unit of that power is up to this variance of s.
+_CUSP, _CUSP_VARIANCE = 1e-3, 1 / 3
 #: The prior probability that the stationary spectrum is all.
 CALM = 0.8
 #: Shapes are ranked on this many of their eigenvectors, and so many are then taken in full.
@@ -128,7 +129,7 @@ def local_skies(patch: Patch) -> Skies:
     priors = np.array([p / sum(q for _, q in kind) for kind in kinds for _, p in kind])
     priors *= (1 - CALM) / (len(kinds) * len(_STRENGTHS))
     shapes = [shape for kind in kinds for shape, _ in kind]
-    shapes.append(np.sum([_nested(patch, width) for width in _NESTED], 0))
+    shapes.append(np.sum([power * _nested(patch, width) for width, power in _NESTED], 0))
     priors = np.append(priors, _CUSP / len(_STRENGTHS))
     values, vectors = patch.decompose(np.array(shapes))
     signal = values[..., None] * _STRENGTHS
