@@ -96,7 +96,7 @@ def _lift_sources(problem: Problem, state: State, freedom: Freedom, width: float
         point = Energy(problem, state).current()
         share, expected = point.smooth / point.expected, point.expected
         del point
-        if change < 3 * max(1.0, len(state.sources) / 100):
+        if change < 3 * max(1.0, len(state.sources) / 300):
             break
     if problem.subpixel and placement.split(problem, state, expected):
         for _ in range(2):

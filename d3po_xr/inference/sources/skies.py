@@ -29,7 +29,7 @@ _COARSER, _FINER = 1.0, 0.03
 #: In a cusp, kernels of these widths have this much power round one point.
 _NESTED = ((0, 3), (0.5, 1), (1, 1), (2, 1), (4, 1), (8, 1))
 #: So many of the peaks of a sky are cusps, and a unit of that power is up to this variance of s.
-_CUSP, _CUSP_VARIANCE = 1e-3, 1 / 3
+_CUSP, _CUSP_VARIANCE = 1e-5, 1 / 3
 #: The prior probability that the stationary spectrum is all.
 CALM = 0.8
 #: Shapes are ranked on this many of their eigenvectors, and so many are then taken in full.
