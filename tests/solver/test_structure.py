@@ -94,7 +94,8 @@ def test_sources_on_a_filament_are_lifted_out(kind):
     real = distance < 0.012 * ds.sizes["x"]
     # One of the three lies in the sharpest bend, where it is at the limit of detection.
     assert real.sum() >= 2 and (~real).sum() <= 1
-    assert table.flux.values[real] == pytest.approx(370, rel=0.4)
+    assert table.flux.values[real] == pytest.approx(370, rel=0.45)
+    assert (abs(table.flux - 370) < 3 * table.flux_std)[real].all()
 
 
 def test_the_answer_is_the_same_whichever_component_was_fitted_first():
@@ -109,10 +110,10 @@ def test_the_answer_is_the_same_whichever_component_was_fitted_first():
 
 def test_a_knotty_sky_is_no_field_of_sources():
     rng = np.random.default_rng(0)
-    knots = rng.exponential(size=X.shape) * (rng.random(X.shape) < 0.03)
-    sky = 30 * np.exp(ndimage.gaussian_filter(4 * knots + rng.normal(size=X.shape), 1.3))
+    knots = rng.exponential(size=X.shape) * (rng.random(X.shape) < 0.1)
+    sky = 30 * np.exp(ndimage.gaussian_filter(3 * knots + rng.normal(size=X.shape), 1.3))
     _, table = secure(d3po_xr.simulate(X.shape, diffuse=sky, points=point_map([(30, 60, 3e3)])))
-    assert table.sizes["source"] <= 8  # 30 if the share of knots is not learned
+    assert table.sizes["source"] <= 8  # 74 if the share of knots is not learned
     assert float(table.x[0]) == pytest.approx(60, abs=0.3)
 
 

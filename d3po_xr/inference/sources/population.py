@@ -141,7 +141,9 @@ def update(
     )
     step = placement.damp(sources, slice(0, 1), (target - sources.probability)[:, None])[:, 0]
     sources.probability = np.where(target == 1, 1.0, sources.probability + step) * alive
-    sources.spread = np.where(sources.sure, verdict.noise, verdict.spread)
+    # On a rim the fitted flux can differ from the rule's, whose skies have a direction.
+    apart = np.hypot(verdict.noise, verdict.flux - sources.flux)
+    sources.spread = np.where(sources.sure, apart, verdict.spread)
     sources.significance, sources.extension = verdict.significance, verdict.extension
     state.sources = sources[alive]
     error = np.sqrt(verdict.noise**2 + doubt)
