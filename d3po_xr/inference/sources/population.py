@@ -141,8 +141,10 @@ def update(
     )
     step = placement.damp(sources, slice(0, 1), (target - sources.probability)[:, None])[:, 0]
     sources.probability = np.where(target == 1, 1.0, sources.probability + step) * alive
-    # On a rim the fitted flux can differ from the rule's, whose skies have a direction.
-    apart = np.hypot(verdict.noise, verdict.flux - sources.flux)
+    # On a rim the fitted flux can differ from the rule's, whose skies have a direction, by up to
+    # the diffuse flux under the source.
+    under = point.diffuse[sources.anchor] / problem.response.sharpness
+    apart = np.hypot(verdict.noise, np.minimum(abs(verdict.flux - sources.flux), under))
     sources.spread = np.where(sources.sure, apart, verdict.spread)
     sources.significance, sources.extension = verdict.significance, verdict.extension
     state.sources = sources[alive]
