@@ -30,6 +30,9 @@ _DISTINCT = 0.02
 _BLOB_ODDS = 0.03
 #: The prior probability that a bright point looks wider than the PSF that was given.
 _WRONG_PSF = 0.1
+#: The share of a diffuse peak's relative rise that counts towards its log-normal tail, and the
+#: most that does.
+_PEAKED, _MOST_RISE = 0.45, 3.0
 #: Patches weighed at a time.
 _BATCH = 256
 #: The products needed of the data, the image and the blobs.
@@ -110,7 +113,11 @@ def _weigh(patterns: Array, given: Array, calm: tuple[Array, Array], local: skie
     flux, gain = cross / image + shift, cross**2 / (2 * image)
     added = (1 / image - 1 / np.vecdot(patterns[1], patterns[1])[:, None].clip(1e-12)).clip(0)
     added *= factor
-    absent = -(flux**2) / (2 * (known + added))
+    # The stationary sky is Gaussian in the log, where a peak is lower than in the root.
+    rise = flux[:, :1] * patterns[1].max(1, keepdims=True) / np.sqrt(level + 1e-12)
+    half = _PEAKED / 2 * rise.clip(1e-3, _MOST_RISE)
+    lognormal = np.where(is_local, 1, (half / np.log1p(half)) ** 2)
+    absent = -(flux**2) / (2 * (known + added * lognormal))
     wide = known + added + knots.extra_variance(added, level)
     knot = 0.5 * np.log((known + added) / wide) - flux**2 / (2 * wide)
     shaped = with_point + on_blobs.clip(0) ** 2 / (2 * blobs)
