@@ -69,7 +69,7 @@ def test_a_wrong_psf_is_reported_and_costs_no_source():
     assert result.psf_error > 0.05 and ds.d3po.fit().psf_error < 0.03
     table = secure(result)
     assert table.sizes["source"] == 6 and table.extended.all()
-    assert (abs(table.flux - 2e4) < 1.5 * table.flux_std).all() and table.flux_std.max() < 1700
+    assert (abs(table.flux - 2e4) < 1.5 * table.flux_std).all() and table.flux_std.max() < 1600
 
 
 def test_error_bars_hold_the_truth_as_often_as_they_should():

@@ -81,8 +81,9 @@ def catalogue(uncertainty: Uncertainty) -> Catalogue:
 
     # A doubtful source's spread is that of its detection, which lacks most of its own shot noise.
     shot = 0.9 * lead.flux / problem.response.sensitivity[lead.anchor]
-    # A sure one's allows for every sky that there could be round it, and not only the fitted one.
-    of_sure = np.maximum(variance(parts.flux[:, None]), lead.spread**2 * (members == 1))
+    # In an uneven sky, a sure one's allows for all the skies that there could be round it.
+    uneven = (members == 1) * (len(posterior.state.local) > 0)
+    of_sure = np.maximum(variance(parts.flux[:, None]), lead.spread**2 * uneven)
     flux_std = np.sqrt(np.where(lead.sure, of_sure, lead.spread**2 + shot))
     significance = np.maximum(lead.significance, (members > 1) * flux / (flux_std + 1e-300))
     if problem.subpixel:
