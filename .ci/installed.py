@@ -32,6 +32,8 @@ result.d3po.dashboard()
 
 subprocess.run([command, "lab", "course", "--copy-only"], check=True)
 course = {path.name for path in Path("course").glob("*.ipynb")}
-assert course and course == {path.name for path in checkout.glob("notebooks/*.ipynb")}
+notebooks = {path.name for path in checkout.glob("notebooks/*.ipynb")}
+# A student's copy has no solutions.
+assert course and course == {name for name in notebooks if ".solutions." not in name}
 
 print(f"installed: fitted an image, built a dashboard and copied {len(course)} notebooks")
