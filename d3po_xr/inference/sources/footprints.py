@@ -49,12 +49,6 @@ def local_axes(grid: Grid, anchor: Array) -> Array:
     return slopes @ grid.centres(grid.neighbours(anchor))
 
 
-def tangent_places(grid: Grid, anchor: Array, pixels: Array) -> Array:
-    """Where each anchor's `pixels`, (n, m), lie in its tangent plane: (n, m, ndim)."""
-    tangent = np.linalg.qr(local_axes(grid, anchor).transpose(0, 2, 1))[0]
-    return (grid.centres(pixels) - grid.centres(anchor)[:, None]) @ tangent
-
-
 def positions(grid: Grid, sources: Sources) -> Array:
     """The centroid of each source's shares."""
     centres = grid.centres(grid.neighbours(sources.anchor))

@@ -69,12 +69,8 @@ def _overshadowed(
     rank = strength + 1e9 * (known & (verdict.log_odds > 0))
     ahead = np.where(new[other], rank[other] > rank[this], ~sources.sure[other])
     ahead &= new[other] | (strength[other] > 0.7 * strength[this])
-    return new & (
-        np.bincount(
-            this[ahead & (leak > np.where(new[other], 0.1, 0.3) * strength[this])], None, len(new)
-        )
-        > 0
-    )
+    ahead &= leak > np.where(new[other], 0.1, 0.3) * strength[this]
+    return new & (np.bincount(this[ahead], None, len(new)) > 0)
 
 
 def _closed(problem: Problem, state: State, anchors: Array) -> Array:
@@ -123,7 +119,7 @@ def update(
     pace = np.where(new, 1, state.pace * sources.gain[:, 0] * ~was_sure)
     sources.flux += pace * (verdict.flux - sources.flux)
     if problem.subpixel:
-        held = fisher.diagonal()[:: stamps.values.shape[1]] * verdict.noise**2
+        held = measured.information[:, 0] * verdict.noise**2
         moved = placement.slide(point, sources, stamps, fisher, 1 / held.clip(1))
     elif (alive & ~new).any():
         rows = np.flatnonzero(alive & ~new)
